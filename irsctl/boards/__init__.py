@@ -1,0 +1,1 @@
+"""One small Board interface, and a driver for each kind of board."""

@@ -1,0 +1,71 @@
+"""The `irsctl` command: finds the subcommand, and turns errors into messages and exit statuses."""
+
+import importlib
+import sys
+
+import typer
+
+from irsctl.model.errors import InputError, RunError, printable
+
+# Each is a module of irsctl.cli that has either a function `command` or a Typer group `app`.
+COMMANDS = (
+    "demo",
+    "solve",
+    "daemon",
+    "emulate",
+    "simulate",
+    "board",
+    "sound",
+    "status",
+    "set",
+    "keys",
+    "profile",
+    "replay",
+    "soak",
+    "bench",
+    "figures",
+)
+
+
+def build(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_root)
+    for name in names:
+        module = importlib.import_module(f"irsctl.cli.{name}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name)
+        else:
+            app.command(name)(module.command)
+    return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"irsctl {version('irsctl')}")
+        raise typer.Exit
+
+
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Real-time secrecy-rate controller for intelligent reflecting surfaces.
+
+    Example: irsctl demo
+    """
+
+
+def main() -> None:
+    # Only the command that was asked for is imported, which keeps start-up short.
+    asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
+    try:
+        build(asked or COMMANDS)(prog_name="irsctl")
+    except (InputError, RunError, OSError) as error:
+        for line in f"irsctl: {error}".split("\n"):
+            print(printable(line), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,101 @@
+"""Groups of flags that several commands share, declared once."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+from irsctl.model.errors import InputError
+
+Command = Callable[..., None]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """One optional flag. `convert` turns what was typed into the value that the command gets."""
+
+    kind: Any
+    help: str
+    convert: Callable[[Any], Any] = lambda value: value
+
+
+def flag_group(
+    parameter: str, flags: Mapping[str, Flag], without: tuple[str, ...] = ()
+) -> Callable[[Command], Command]:
+    """Give a command `flags`. Those that were typed arrive as one dict, in its argument `parameter`."""
+    offered = {name: flag for name, flag in flags.items() if name not in without}
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command, eval_str=True)
+        parameters = [
+            own.replace(kind=own.KEYWORD_ONLY)
+            for own in signature.parameters.values()
+            if own.name != parameter
+        ]
+        for name, flag in offered.items():
+            option = typer.Option(f"--{name.replace('_', '-')}", help=flag.help, show_default=False)
+            annotation = Annotated[flag.kind | None, option]
+            parameters.append(
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            )
+
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            typed = {name: arguments.pop(name) for name in offered}
+            given = {name: offered[name].convert(value) for name, value in typed.items() if value is not None}
+            command(**arguments, **{parameter: given})
+
+        run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        return run
+
+    return decorate
+
+
+def _numbers(name: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{name} is {text!r}, but must be numbers separated by commas") from None
+
+
+def _surface(path: str) -> Any:
+    from irsctl.files.tables import load_surface
+
+    return load_surface(path)
+
+
+SETTING_FLAGS = {
+    "mode": Flag(str, "perfect (the default), robust, unknown-eve or sum-rate."),
+    "power_dbm": Flag(float, "Transmit power budget. Default 20."),
+    "noise_dbm": Flag(
+        str,
+        "Noise power over the band: one value, or one for each user with commas. Default -114.",
+        functools.partial(_numbers, "noise_dbm"),
+    ),
+    "eve_noise_dbm": Flag(float, "Eve's noise power. Default: the lowest of the users'."),
+    "blocklength": Flag(float, "Channel uses in a packet, or inf. Default 100."),
+    "error_prob": Flag(float, "Decoding error probability. Default 1e-5."),
+    "leakage_prob": Flag(float, "Information leakage probability. Default 1e-5."),
+    "delta": Flag(float, "Relative channel error, for robust and unknown-eve. Default 0.02."),
+    "eve_delta": Flag(float, "Relative error of Eve's channel. Default: as --delta."),
+    "qos": Flag(float, "Each user's rate in bit/s/Hz, for unknown-eve. Default 0.5."),
+    "weights": Flag(
+        str, "A weight for each user, with commas. Default: all 1.", functools.partial(_numbers, "weights")
+    ),
+    "bits": Flag(int, "Phase bits, from 1 to 8."),
+    "surface": Flag(str, "A file of each state's reflection, or varactor:BITS, instead of --bits.", _surface),
+    "effort": Flag(str, "normal (the default) or thorough."),
+    "deadline_us": Flag(float, "Return the best design so far after this many microseconds."),
+    "method": Flag(str, "native (the default), or paper for the paper's algorithms on cvxpy."),
+    "seed": Flag(int, "Seed of every random choice. Default 0."),
+}
+
+
+def setting_flags(*without: str) -> Callable[[Command], Command]:
+    """Give a command the solver's flags, less `without`. They arrive in its argument `changes`."""
+    return flag_group("changes", SETTING_FLAGS, without)

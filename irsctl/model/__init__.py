@@ -1,0 +1,1 @@
+"""Plain data, its validation and its scoring. Imports nothing from the rest of irsctl."""

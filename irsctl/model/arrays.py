@@ -1,0 +1,27 @@
+"""Array types, and the one conversion from what users pass to a checked array."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irsctl.model.errors import InputError
+
+ComplexArray = NDArray[np.complex128]
+RealArray = NDArray[np.float64]
+StateArray = NDArray[np.uint8]
+
+
+def complex_array(name: str, value: Any) -> ComplexArray:
+    """Return a finite, read-only, row-major complex128 copy of `value`."""
+    try:
+        given = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers") from error
+    if given.dtype.kind not in "iufc":
+        raise InputError(f"{name} must hold numbers, not {given.dtype}")
+    array = np.array(given, dtype=np.complex128, order="C")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    array.flags.writeable = False
+    return array

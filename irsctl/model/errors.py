@@ -1,0 +1,25 @@
+"""The two ways in which irsctl refuses or fails, and safe quoting of other people's text."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the field or file and the cause. Commands exit with 2."""
+
+
+class RunError(RuntimeError):
+    """Good input, but the job failed: a port, a peer or a solver. Commands exit with 1."""
+
+
+def printable(text: object, limit: int = 2000) -> str:
+    """Return `text` on one line with control characters escaped, fit for a log or a terminal."""
+    whole = str(text)
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in whole[:limit])
+    return shown if len(whole) <= limit else f"{shown}..."
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for a near miss, and otherwise nothing."""
+    close = difflib.get_close_matches(str(word)[:100].lower(), list(choices), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,214 @@
+"""The one settings type. A setting has one name as a keyword, a TOML key and a flag."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from irsctl.model.arrays import ComplexArray, RealArray
+from irsctl.model.channel import LIMITS, Channel
+from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.surface import MAX_BITS, check_rows, ideal_states, state_table
+
+MODES = ("perfect", "robust", "unknown-eve", "sum-rate")
+EFFORTS = ("normal", "thorough")
+METHODS = ("native", "paper")
+
+_DBM_LIMIT = 300.0
+_RANGES = {
+    "power_dbm": (-_DBM_LIMIT, _DBM_LIMIT),
+    "eve_noise_dbm": (-_DBM_LIMIT, _DBM_LIMIT),
+    "blocklength": (1.0, math.inf),
+    "error_prob": (1e-300, 0.5),
+    "leakage_prob": (1e-300, 0.5),
+    "delta": (0.0, 1.0),
+    "eve_delta": (0.0, 1.0),
+    "qos": (1e-9, 60.0),
+    "deadline_us": (1e-3, math.inf),
+}
+_OPTIONAL = ("eve_noise_dbm", "eve_delta", "deadline_us")
+
+
+def watts(dbm: float) -> float:
+    return float(10 ** ((dbm - 30) / 10))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """What to solve for, checked on construction. docs/settings.md explains each field."""
+
+    mode: str = "perfect"
+    power_dbm: float = 20.0
+    noise_dbm: float | Sequence[float] = -114.0
+    eve_noise_dbm: float | None = None
+    blocklength: float = 100.0
+    error_prob: float = 1e-5
+    leakage_prob: float = 1e-5
+    delta: float = 0.02
+    eve_delta: float | None = None
+    qos: float = 0.5
+    weights: Sequence[float] | None = None
+    bits: int | None = None
+    surface: ComplexArray | None = None
+    effort: str = "normal"
+    deadline_us: float | None = None
+    method: str = "native"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "mode": _choice("mode", self.mode, MODES),
+            "effort": _choice("effort", self.effort, EFFORTS),
+            "method": _choice("method", self.method, METHODS),
+            "seed": _integer("seed", self.seed, 0, 2**63 - 1),
+        }
+        for name, (low, high) in _RANGES.items():
+            if getattr(self, name) is not None or name not in _OPTIONAL:
+                checked[name] = _number(name, getattr(self, name), low, high)
+        noise = _numbers("noise_dbm", self.noise_dbm, -_DBM_LIMIT, _DBM_LIMIT)
+        checked["noise_dbm"] = noise[0] if len(noise) == 1 else noise
+        if self.weights is not None:
+            checked["weights"] = _numbers("weights", self.weights, 0.0, 1e12)
+            if not any(checked["weights"]):
+                raise InputError("weights are all zero")
+        if self.bits is not None:
+            checked["bits"] = _integer("bits", self.bits, 1, MAX_BITS)
+        if self.surface is not None:
+            if self.bits is not None:
+                raise InputError("bits and surface are both given: a surface table takes the place of bits")
+            checked["surface"] = state_table(self.surface)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def replace(self, /, **changes: Any) -> Settings:
+        """Return these settings with `changes`, or refuse them whole. A misspelt name gets a suggestion."""
+        for name in changes:
+            if name not in SETTING_NAMES:
+                raise InputError(
+                    f"{printable(name, 80)!r} is not a setting.{suggestion(name, SETTING_NAMES)}"
+                )
+        return Settings(**{name: getattr(self, name) for name in SETTING_NAMES} | changes)
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return values that JSON and MessagePack can hold, for `from_plain`."""
+        plain = {name: getattr(self, name) for name in SETTING_NAMES}
+        for name, value in plain.items():
+            if isinstance(value, tuple):
+                plain[name] = list(value)
+            elif isinstance(value, np.ndarray):
+                plain[name] = {"real": value.real.tolist(), "imag": value.imag.tolist()}
+            elif value == math.inf:
+                plain[name] = "inf"
+        return plain
+
+    @staticmethod
+    def from_plain(plain: Mapping[str, Any], base: Settings | None = None) -> Settings:
+        """Return `base` (or the defaults) changed by values in the form of `to_plain`."""
+        changes = {str(name): value for name, value in plain.items()}
+        surface = changes.get("surface")
+        if isinstance(surface, Mapping):
+            if set(surface) != {"real", "imag"}:
+                raise InputError("surface must have the keys real and imag")
+            real, imag = state_table(surface["real"]), state_table(surface["imag"])
+            if real.shape != imag.shape:
+                raise InputError("surface has real and imag parts of different shapes")
+            changes["surface"] = real + 1j * imag
+        return (base or Settings()).replace(**changes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self.to_plain() == other.to_plain()
+
+    def check_fits(self, channel: Channel) -> None:
+        """Refuse a channel that these settings cannot be used on."""
+        if self.mode in ("perfect", "robust") and not channel.has_eve:
+            raise InputError(
+                f"eve is missing, and mode {self.mode!r} needs her channel: "
+                "give eve (or cascaded_eve), or use mode 'unknown-eve' or 'sum-rate'"
+            )
+        for name in ("noise_dbm", "weights"):
+            values = getattr(self, name)
+            if isinstance(values, tuple) and len(values) != channel.K:
+                raise InputError(f"{name} has {len(values)} values, but K is {channel.K}")
+        if self.surface is not None:
+            check_rows(self.surface, channel.N)
+
+    @property
+    def power_w(self) -> float:
+        return watts(self.power_dbm)
+
+    @property
+    def table(self) -> ComplexArray | None:
+        """Each state's reflection, from `surface` or `bits`. None means continuous phases."""
+        return self.surface if self.bits is None else ideal_states(self.bits)
+
+    @property
+    def backoffs(self) -> tuple[float, float]:
+        """ξ for the users and for Eve, in nats. Both are 0 for long blocks."""
+        root = math.sqrt(self.blocklength)
+        user, eve = (abs(NormalDist().inv_cdf(p)) / root for p in (self.error_prob, self.leakage_prob))
+        return user, eve
+
+    @property
+    def deltas(self) -> tuple[float, float]:
+        """δ for the users and for Eve. Both are 0 in the modes that trust the estimate."""
+        if self.mode not in ("robust", "unknown-eve"):
+            return 0.0, 0.0
+        return self.delta, self.delta if self.eve_delta is None else self.eve_delta
+
+    def noise_w(self, users: int) -> RealArray:
+        """Return the noise power in watts for each user, and then for Eve."""
+        dbm = np.broadcast_to(np.asarray(self.noise_dbm, dtype=float), users).tolist()
+        dbm.append(min(dbm) if self.eve_noise_dbm is None else self.eve_noise_dbm)
+        return np.array([watts(value) for value in dbm])
+
+    def user_weights(self, users: int) -> RealArray:
+        return np.ones(users) if self.weights is None else np.array(self.weights, dtype=float)
+
+
+SETTING_NAMES = tuple(field.name for field in fields(Settings))
+
+
+def _choice(name: str, value: object, choices: tuple[str, ...]) -> str:
+    word = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
+    if word not in choices:
+        raise InputError(
+            f"{name} is {printable(repr(value), 80)}, but must be one of {', '.join(choices)}."
+            + suggestion(value, choices)
+        )
+    return str(word)
+
+
+def _number(name: str, value: object, low: float, high: float) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    # JSON has no infinity, so it travels as text.
+    if isinstance(value, str) and value.strip().lower() == "inf":
+        value = math.inf
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} is {printable(repr(value), 80)}, but must be a number")
+    if value != value or value < low or high < value:  # type: ignore[operator]
+        raise InputError(f"{name} is {printable(value, 80)}, but must be from {low:g} to {high:g}")
+    return float(min(value, 1e308) if isinstance(value, int) else value)
+
+
+def _numbers(name: str, value: object, low: float, high: float) -> tuple[float, ...]:
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    values = value if isinstance(value, list | tuple) else [value]
+    if not 1 <= len(values) <= LIMITS["K"]:
+        raise InputError(f"{name} has {len(values)} values, but K is from 1 to {LIMITS['K']}")
+    return tuple(_number(name, item, low, high) for item in values)
+
+
+def _integer(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(
+            f"{name} is {printable(repr(value), 80)}, but must be a whole number from {low} to {high}"
+        )
+    return int(value)

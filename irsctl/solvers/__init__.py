@@ -1,0 +1,1 @@
+"""The real-time solvers: thin Python over the native engine."""
