@@ -1,0 +1,1 @@
+"""Scenarios, and the radio world that closes the loop."""
