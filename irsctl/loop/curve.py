@@ -1,0 +1,219 @@
+"""CURVE encryption with an allow-list of client keys.
+
+Key files are ZeroMQ certificates, so `zmq.auth.load_certificate` and CZMQ read them too.
+"""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+import stat
+import struct
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import zmq
+from zmq.utils import z85
+
+from irsctl.files.text import read_text
+from irsctl.model.errors import InputError
+
+KEY_VERSION = 1
+PUBLIC_SUFFIX = ".key"
+SECRET_SUFFIX = ".key_secret"
+
+StrPath = str | os.PathLike[str]
+
+_ZAP_ADDRESS = "inproc://zeromq.zap.01"
+_MAX_KEY_FILE_BYTES = 65_536
+_KEY_CHARACTERS = 40
+_FIELD = re.compile(r"""\s*([\w-]+)\s*=\s*["']?(.*?)["']?\s*""")
+
+
+def is_local(address: str) -> bool:
+    """Tell whether only this machine can be at the other end of a ZeroMQ address."""
+    scheme, _, rest = address.removeprefix(">").partition("://")
+    if scheme in ("ipc", "inproc"):
+        return True
+    # A connecting address may be "source;destination".
+    return scheme == "tcp" and is_loopback(rest.rpartition(";")[2].rpartition(":")[0])
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.lower() in ("localhost", "lo")
+
+
+def make_keys(name: StrPath) -> tuple[Path, Path]:
+    """Write a new pair as NAME.key and NAME.key_secret, and return those paths. Nothing is overwritten."""
+    public_path, secret_path = Path(f"{name}{PUBLIC_SUFFIX}"), Path(f"{name}{SECRET_SUFFIX}")
+    for path in (public_path, secret_path):
+        if os.path.lexists(path):
+            raise InputError(f"{path} already exists: choose another name, or remove the old pair first")
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    body = f'metadata\n    irsctl-version = "{KEY_VERSION}"\ncurve\n    public-key = "{public}"\n'
+    secret_path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _create(secret_path, 0o600, f'# A secret CURVE key. Never share it.\n{body}    secret-key = "{secret}"\n')
+    try:
+        _create(public_path, 0o644, f"# A public CURVE key. Give it to the other end.\n{body}")
+    except OSError:
+        secret_path.unlink()
+        raise
+    return public_path, secret_path
+
+
+def _create(path: Path, mode: int, text: str) -> None:
+    # The mode is set as the file is made, so a secret is never readable by others, even briefly.
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    try:
+        with open(descriptor, "w", encoding="ascii") as file:
+            file.write(text)
+    except OSError:
+        path.unlink()
+        raise
+
+
+def _read_fields(path: Path) -> dict[str, str]:
+    if not path.is_file() or path.stat().st_size > _MAX_KEY_FILE_BYTES:
+        cause = "is not a key file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {cause}: `irsctl keys NAME` makes NAME.key and NAME.key_secret")
+    matches = (_FIELD.fullmatch(line) for line in read_text(path).splitlines())
+    fields = {match[1].lower(): match[2] for match in matches if match}
+    version = fields.get("irsctl-version", str(KEY_VERSION))
+    if version != str(KEY_VERSION):
+        raise InputError(f"{path} has version {version}, but this irsctl reads keys of version {KEY_VERSION}")
+    return fields
+
+
+def _key(path: Path, fields: dict[str, str], name: str) -> bytes:
+    if name not in fields:
+        suffix = SECRET_SUFFIX if name == "secret-key" else PUBLIC_SUFFIX
+        raise InputError(f"{path} has no {name}: give a {suffix} file, as `irsctl keys` makes")
+    key = fields[name].encode()
+    try:
+        if len(key) == _KEY_CHARACTERS and z85.decode(key):
+            return key
+    except (KeyError, ValueError, struct.error):
+        pass
+    raise InputError(f"{path} is damaged: its {name} is not {_KEY_CHARACTERS} characters of Z85")
+
+
+def read_public_key(file: StrPath) -> bytes:
+    path = Path(file)
+    return _key(path, _read_fields(path), "public-key")
+
+
+def read_secret_key(file: StrPath) -> bytes:
+    """Return the secret key in `file`, which must be private to its owner."""
+    path = Path(file)
+    fields = _read_fields(path)
+    secret = _key(path, fields, "secret-key")
+    if path.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        raise InputError(f"{path} is a secret key that other users can open: run `chmod 600 {path}`")
+    if zmq.curve_public(secret) != _key(path, fields, "public-key"):
+        raise InputError(f"{path} is damaged: its public-key does not belong to its secret-key")
+    return secret
+
+
+@dataclass(frozen=True)
+class ServerKeys:
+    """The daemon's secret key, and the public keys of the clients that it admits."""
+
+    secret: bytes = field(repr=False)
+    allowed: frozenset[bytes]
+
+    @classmethod
+    def load(cls, secret_file: StrPath, allowed: Sequence[StrPath]) -> ServerKeys:
+        """Each of `allowed` is a public key file, or a folder whose .key files are all admitted."""
+        secret = read_secret_key(secret_file)
+        if not allowed:
+            raise InputError("key is given without allow: name each client's .key file, or their folder")
+        files: list[Path] = []
+        for path in map(Path, allowed):
+            found = sorted(path.glob(f"*{PUBLIC_SUFFIX}")) if path.is_dir() else [path]
+            if not found:
+                raise InputError(f"allow names {path}, which holds no {PUBLIC_SUFFIX} file")
+            files += found
+        return cls(secret, frozenset(map(read_public_key, files)))
+
+
+@dataclass(frozen=True)
+class ClientKeys:
+    """A client's secret key, and the public key of the daemon that it trusts."""
+
+    secret: bytes = field(repr=False)
+    server: bytes
+
+    @classmethod
+    def load(cls, secret_file: StrPath, server_public_file: StrPath) -> ClientKeys:
+        return cls(read_secret_key(secret_file), read_public_key(server_public_file))
+
+    def secure(self, socket: zmq.Socket[Any]) -> None:
+        """Call this before the socket binds or connects."""
+        socket.curve_secretkey = self.secret
+        socket.curve_publickey = zmq.curve_public(self.secret)
+        socket.curve_serverkey = self.server
+
+
+def client_keys(key: StrPath | None, server_key: StrPath | None) -> ClientKeys | None:
+    """Load a client's keys, or return None if it has none."""
+    if key is None and server_key is None:
+        return None
+    if key is None or server_key is None:
+        raise InputError("key and server_key go together: your own .key_secret file, and the daemon's .key")
+    return ClientKeys.load(key, server_key)
+
+
+class Gate:
+    """Admits only the allowed keys to a context's secured sockets.
+
+    Without such a ZAP handler, CURVE admits anyone who knows the server's public key. pyzmq's own
+    handler runs an asyncio loop and logs each refusal, which a peer could turn into a flood.
+    """
+
+    def __init__(self, context: zmq.Context[Any], keys: ServerKeys) -> None:
+        self.refused = 0
+        self._secret = keys.secret
+        self._allowed = {z85.decode(key) for key in keys.allowed}
+        self._secured: list[zmq.Socket[Any]] = []
+        self._handler = context.socket(zmq.REP)
+        self._handler.linger = 0
+        self._handler.bind(_ZAP_ADDRESS)
+        self._stop_reader, self._stop_writer = os.pipe()
+        self._thread = threading.Thread(target=self._serve, name="irsctl-gate", daemon=True)
+        self._thread.start()
+
+    def secure(self, socket: zmq.Socket[Any]) -> None:
+        """Call this before the socket binds or connects."""
+        socket.curve_secretkey = self._secret
+        socket.curve_server = True
+        socket.zap_domain = b"irsctl"
+        self._secured = [each for each in self._secured if not each.closed] + [socket]
+
+    def close(self) -> None:
+        """Stop, first closing any secured socket that is still open: unguarded, it would admit anyone."""
+        if not self._thread.is_alive():
+            return
+        for socket in self._secured:
+            socket.close()
+        os.close(self._stop_writer)
+        self._thread.join()
+        os.close(self._stop_reader)
+        self._handler.close()
+
+    def _serve(self) -> None:
+        poller = zmq.Poller()
+        poller.register(self._handler, zmq.POLLIN)
+        poller.register(self._stop_reader, zmq.POLLIN)
+        while self._stop_reader not in dict(poller.poll()):
+            version, request, _domain, _address, _identity, mechanism, *keys = self._handler.recv_multipart()
+            admitted = mechanism == b"CURVE" and len(keys) == 1 and keys[0] in self._allowed
+            self.refused += not admitted
+            verdict = (b"200", b"OK") if admitted else (b"400", b"key not allowed")
+            self._handler.send_multipart([version, request, *verdict, b"", b""])

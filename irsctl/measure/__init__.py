@@ -1,0 +1,1 @@
+"""Measurements: the latency profile, the soak, the benchmark and the figures."""
