@@ -1,0 +1,1 @@
+"""Channel, design, table and settings files, read as people really save them."""

@@ -1,0 +1,60 @@
+"""NumPy's .npy and .npz files. Pickled objects are listed and never read."""
+
+import io
+import zipfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import IO, Any, BinaryIO
+
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from irsctl.files.atomic import FilePath
+from irsctl.files.stored import NUMBERS, TEXT, Stored, file_size
+
+_MOST_HEADER_BYTES = 10_240
+_MOST_TEXT_BYTES = 4096
+_Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+def list_npy(path: FilePath, file: BinaryIO) -> list[Stored]:
+    """The one array is named after its file."""
+    return [_described(path, Path(path).stem, lambda: nullcontext(file), file_size(file))]
+
+
+def list_npz(path: FilePath, archive: zipfile.ZipFile) -> list[Stored]:
+    arrays = []
+    for member in archive.infolist():
+        name = member.filename.removesuffix(".npy").replace("/", ".")
+        if name.endswith(".pkl"):
+            arrays.append(Stored(path, name, (), "a pickle"))
+        # zipfile inflates the other methods without a bound on the memory, and NumPy never writes them.
+        elif member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            arrays.append(Stored(path, name, (), "compressed in a way that NumPy does not write"))
+        elif member.filename.endswith(".npy"):
+            arrays.append(_described(path, name, partial(archive.open, member), member.file_size))
+    return arrays
+
+
+def _described(path: FilePath, name: str, opener: _Opener, stored_bytes: int) -> Stored:
+    with opener() as file:
+        file.seek(0)
+        head = io.BytesIO(file.read(_MOST_HEADER_BYTES))
+    read_header = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(head)
+    if dtype.hasobject:
+        return Stored(path, name, shape, "a pickle of Python objects")
+    if min(shape, default=0) < 0 or head.tell() + prod(shape) * dtype.itemsize > stored_bytes:
+        raise EOFError(f"{name} has less data than its shape {shape} needs")
+
+    def load() -> NDArray[Any]:
+        with opener() as file:
+            file.seek(0)
+            return npy.read_array(file, allow_pickle=False)
+
+    if dtype.kind == "U" and dtype.itemsize <= _MOST_TEXT_BYTES:
+        return Stored(path, name, shape, TEXT, load)
+    return Stored(path, name, shape, NUMBERS if dtype.kind in "iufc" else f"of type {dtype.name}", load)

@@ -1,0 +1,121 @@
+"""CSV as spreadsheets save it: any delimiter, titles, empty rows, decimal commas and units."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from irsctl.files.atomic import FilePath
+from irsctl.files.text import read_text
+from irsctl.files.versions import check_version
+from irsctl.model.errors import InputError
+
+_DELIMITERS = ";\t,| "
+_MOST_TITLE_ROWS = 100
+_NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(db|deg|rad|°|º)?", re.I | re.A)
+_UNITS = {"db": "db", "deg": "deg|°|º", "°": "deg|°|º", "º": "deg|°|º", "rad": "rad"}
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_VERSION = re.compile(r"^\W*irsctl table version (\d{1,9})", re.I | re.M)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A header, and the rows below it with their line numbers."""
+
+    path: FilePath
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+
+    def has_numbers(self, column: int) -> bool:
+        return any(_number(row[column]) for row in self.rows)
+
+    def numbers(self, column: int) -> list[float]:
+        values = []
+        for index, row in enumerate(self.rows):
+            match = _number(row[column])
+            value = float(match[1].replace(",", ".")) if match else math.nan
+            if match is None or not math.isfinite(value):
+                raise self._refusal(index, column, "a number")
+            if match[2] and not re.search(_UNITS[match[2].lower()], self.header[column], re.I):
+                raise self._refusal(index, column, "in the unit that its heading names")
+            values.append(value)
+        return values
+
+    def integers(self, column: int) -> list[int]:
+        values = self.numbers(column)
+        for index, value in enumerate(values):
+            if value < 0 or not value.is_integer():
+                raise self._refusal(index, column, "a whole number from 0")
+        return [int(value) for value in values]
+
+    def _refusal(self, index: int, column: int, wanted: str) -> InputError:
+        heading, cell = self.header[column][:40], self.rows[index][column][:40]
+        return InputError(
+            f"{self.path}, line {self.lines[index]}: {heading!r} is {cell!r}, but must be {wanted}"
+        )
+
+
+def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected: str) -> Sheet:
+    """Return the table under the row that `is_header` accepts. `expected` describes that row in errors."""
+    text = read_text(path).translate(_PLAIN)
+    if version := _VERSION.search(text[:4096]):
+        check_version(path, int(version[1]))
+    found = {
+        delimiter: header
+        for delimiter in _DELIMITERS
+        if (header := _find_header(_rows(text, delimiter, path), is_header))
+    }
+    if not found:
+        raise InputError(
+            f"{path} has no header with rows of numbers below it. The columns can be: {expected}"
+        )
+    # A wrong delimiter leaves the header in one piece. Spaces also occur within headings, so they come last.
+    delimiter = max(found, key=lambda each: (len(found[each][1]) > 1, each != " ", len(found[each][1])))
+    start, header = found[delimiter]
+    rows, lines = [], []
+    for line, cells in _rows(text, delimiter, path):
+        if line <= start or cells == header or cells[0].startswith(("#", "%")):
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(
+                f"{path}, line {line} has {len(cells)} cells under {len(header)} headings. "
+                "With decimal commas, separate the cells by semicolons"
+            )
+        rows.append(cells + [""] * (len(header) - len(cells)))
+        lines.append(line)
+    return Sheet(path, header, rows, lines)
+
+
+def _number(cell: str) -> re.Match[str] | None:
+    return _NUMBER.fullmatch(cell) if len(cell) < 100 else None
+
+
+def _rows(text: str, delimiter: str, path: FilePath) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows that are not empty, without their trailing empty cells."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num} is not CSV: {error}") from None
+
+
+def _find_header(
+    rows: Iterator[tuple[int, list[str]]], is_header: Callable[[list[str]], bool]
+) -> tuple[int, list[str]] | None:
+    """Return the last fitting row above the numbers, since a title may use the same words."""
+    header = None
+    for _, (line, cells) in zip(range(_MOST_TITLE_ROWS), rows, strict=False):
+        if any(map(_number, cells)):
+            if header:
+                return header
+        elif is_header(cells):
+            header = line, cells
+    return None

@@ -1,0 +1,16 @@
+"""The one check of a stored format's version."""
+
+from irsctl.model.errors import InputError, printable
+
+
+def check_version(name: object, found: object, newest: int = 1) -> None:
+    """Refuse the file `name` if its version is not one that this irsctl reads."""
+    if isinstance(found, bool) or not isinstance(found, int | float) or found < 1 or found % 1 != 0:
+        raise InputError(
+            f"{name}: version is {printable(repr(found), 40)}, but must be a whole number from 1"
+        )
+    if found > newest:
+        raise InputError(
+            f"{name} has format version {printable(int(found), 40)}, "
+            f"but this irsctl reads up to version {newest}: upgrade irsctl"
+        )
