@@ -1,0 +1,370 @@
+"""The driver for boards that speak irsp. firmware_proto/PROTOCOL.md says why each step is safe."""
+
+import math
+import os
+import random
+import struct
+
+from irsctl import _irsp
+from irsctl._irsp import CLAIM, COMMIT, COUNTERS, HELLO, OK, PING, READ, REPLY, SET, STAGE
+from irsctl.boards.board import Board, BoardInfo
+from irsctl.boards.port import Port, PortError
+from irsctl.model.errors import InputError, printable
+
+DEFAULT_BAUD = 921_600
+DEFAULT_WATCHDOG_MS = 1000
+DEFAULT_TIMEOUT_MS = 100
+
+SEQ_MASK = 0xFFFF_FFFF
+_MS = 1_000_000
+_RETRY_NS = 100 * _MS  # between attempts to open the port, or to greet a board that we cannot use
+_KEEP_ALIVE_NS = 100 * _MS
+_PUMP_NS = 1 * _MS
+_SETTLE_NS = 2 * _MS  # for the rest of a damaged exchange to pass
+_FOREVER_NS = 1 << 62
+_LONGEST_INFO = 64
+_SESSION_ENDS = {
+    _irsp.BOOTED: ("reboots", "the board rebooted"),
+    _irsp.TRIPPED: ("watchdog_trips", "the board's watchdog fell back to the safe pattern"),
+    _irsp.STALE: ("sessions_lost", "the board no longer knows this host's session"),
+}
+
+
+def claim_seq(last_seq: int) -> int:
+    """Return a first seq so far from the board's last that no earlier host's frame falls in the window."""
+    return (last_seq + random.SystemRandom().randrange(2 * _irsp.WINDOW, 1 << 31)) & SEQ_MASK
+
+
+def fault_in_info(data: bytes) -> str:
+    """Return why a board that describes itself with `data` cannot be used, or nothing if it can."""
+    if data and data[0] != _irsp.VERSION:
+        return f"speaks irsp version {data[0]}, but this irsctl speaks version {_irsp.VERSION}"
+    info = _irsp.read_info(data)
+    if info is None:
+        return "cut its description short"
+    elements, bits = info["elements"], info["bits"]
+    if not (1 <= elements <= _irsp.MAX_ELEMENTS and 1 <= bits <= _irsp.MAX_BITS):
+        return f"claims {elements} elements of {bits} bits, which is outside the protocol's limits"
+    if info["columns"] > elements:
+        return f"claims {info['columns']} columns of only {elements} elements"
+    if info["max_payload"] < _irsp.pattern_size(elements, bits):
+        return f"takes payloads of {info['max_payload']} bytes, which is too few for its own pattern"
+    return ""
+
+
+class IrspBoard(Board):
+    """One irsp board on one port.
+
+    The board falls back to its safe pattern `watchdog_ms` after the host's last request; 0 asks it not to.
+    A reply may take `timeout_ms` longer than the wire and the latch explain. A `passive` driver only looks:
+    it opens no session, leaves the watchdog alone and is never `ready`.
+    """
+
+    def __init__(
+        self,
+        port: str | os.PathLike[str],
+        baud: int = DEFAULT_BAUD,
+        *,
+        watchdog_ms: int = DEFAULT_WATCHDOG_MS,
+        timeout_ms: float = DEFAULT_TIMEOUT_MS,
+        passive: bool = False,
+    ) -> None:
+        super().__init__()
+        if baud < 1:
+            raise InputError(f"baud is {baud}, but must be positive")
+        if not 0 <= watchdog_ms <= SEQ_MASK:
+            raise InputError(f"watchdog_ms is {watchdog_ms}, but must be from 0 (off) to {SEQ_MASK}")
+        self.port = Port(port, baud)
+        self.staged: bytes | None = None  # acknowledged by the board, and waiting for `commit`
+        self.description: _irsp.Info | None = None  # the whole of the last handshake
+        self.board_counters: dict[str, int] | None = None  # the answer to `read_counters`
+        self._name = printable(self.port.path)
+        self._wanted_watchdog_ms = watchdog_ms
+        self._patience_ns = int(timeout_ms * _MS)
+        self._passive = passive
+        self._parser = _irsp.Parser()
+        self._seq = claim_seq(0)
+        self._elements = self._bits = self._pattern_size = self._latch_ns = 0
+        self._has_session = False  # as far as we know: it stays set until a handshake says how that ended
+        self._watchdog_ns = _FOREVER_NS
+        self._keep_alive_ns = _KEEP_ALIVE_NS
+        self._trusted_until_ns = _FOREVER_NS  # the watchdog cannot have tripped before this
+        self._latched: bytes | None = None  # what `confirmed` returns to, if the session proves intact
+        self._staging: bytes | None = None
+        self._staged_seq = 0
+        self._awaited = 0  # the kind of the one request in flight
+        self._deferred: tuple[int, bytes] | None = None  # the owner's request, behind a keep-alive
+        self._sent_ns = self._expected_ns = self._timer_ns = 0
+        self._failures = 0  # in a row
+        self._heard = False  # any byte, since the last request
+        self._announced = ""
+
+    def service(self, now_ns: int) -> None:
+        try:
+            if self.port.fd >= 0:
+                self._exchange(now_ns)
+            elif now_ns >= self._timer_ns:
+                self._connect(now_ns)
+        except PortError as error:
+            self._disconnect(error, now_ns)
+        self._schedule(now_ns)
+
+    def send(self, states: bytes, now_ns: int) -> None:
+        pattern = self._pack(states)
+        self.in_flight, self.staged = states, None
+        self._command(SET, pattern, now_ns)
+
+    def stage(self, states: bytes, now_ns: int) -> None:
+        """Load `states` without latching. When `ready` again, `staged` equals them unless that failed."""
+        pattern = self._pack(states)
+        self._staging, self.staged = states, None
+        self._command(STAGE, pattern, now_ns)
+
+    def commit(self, now_ns: int) -> None:
+        """Latch `staged`, as `send` would. Call it only when `ready`."""
+        if not self.ready or self.staged is None:
+            raise RuntimeError("commit needs a ready board with a staged pattern")
+        self.in_flight, self.staged = self.staged, None
+        self._command(COMMIT, struct.pack("<I", self._staged_seq), now_ns)
+
+    def read_back(self, now_ns: int) -> None:
+        """Ask what is latched. When `ready` again, `confirmed` is the answer."""
+        self._require_ready()
+        self._command(READ, b"", now_ns)
+
+    def read_counters(self, now_ns: int) -> None:
+        """Ask for `board_counters`, which is None until they come. A passive driver asks by itself."""
+        self._require_ready()
+        self.board_counters = None
+        self._command(COUNTERS, b"", now_ns)
+
+    def close(self) -> None:
+        self.port.close()
+        self.descriptors = ()
+        self._give_up("the port is closed")
+        self.due_ns = self._timer_ns = _FOREVER_NS
+
+    def _require_ready(self) -> None:
+        if not self.ready:
+            raise RuntimeError(f"the board is not ready: {self.problem or 'a request is in flight'}")
+
+    def _pack(self, states: bytes) -> bytes:
+        self._require_ready()
+        if len(states) != self._elements:
+            raise InputError(f"the pattern has {len(states)} states, but the board has {self._elements}")
+        return _irsp.pack(states, self._bits)
+
+    def _command(self, kind: int, payload: bytes, now_ns: int) -> None:
+        self.ready = False
+        if self._awaited:
+            self._deferred = (kind, payload)
+            return
+        try:
+            self._request(kind, payload, now_ns)
+        except PortError as error:
+            self._disconnect(error, now_ns)
+        self._schedule(now_ns)
+
+    def _request(self, kind: int, payload: bytes, now_ns: int) -> None:
+        self._seq = (self._seq + 1) & SEQ_MASK
+        frame = _irsp.encode(kind, self._seq, payload)
+        self.port.write(frame)
+        reply_size = self._pattern_size if kind == READ else _LONGEST_INFO if kind <= CLAIM else 0
+        work_ns = self.port.wire_ns(len(frame) + _irsp.wire_size(1 + reply_size)) + self._latch_ns
+        self._awaited, self._sent_ns, self._heard = kind, now_ns, False
+        self._expected_ns = now_ns + work_ns
+        # Patience grows after failures, or a link that is always late would never come back.
+        self._timer_ns = (
+            self._expected_ns + work_ns // 2 + self._patience_ns * min(1 + self._failures // 2, 4)
+        )
+
+    def _schedule(self, now_ns: int) -> None:
+        due_ns = min(self._timer_ns, self._trusted_until_ns)
+        self.due_ns = min(due_ns, now_ns + _PUMP_NS) if self.port.backlog else due_ns
+
+    def _connect(self, now_ns: int) -> None:
+        self.port.open()
+        self.descriptors = (self.port.fd,)
+        self.counters["opens"] += 1
+        self._parser, self._failures = _irsp.Parser(), 0
+        self.problem = f"waiting for the board on {self._name} to answer"
+        self._request(HELLO, b"", now_ns)
+
+    def _disconnect(self, error: PortError, now_ns: int) -> None:
+        if str(error) != self.problem:
+            self.counters["disconnects" if error.cause == "lost" else f"port_{error.cause}"] += 1
+        if self.descriptors:
+            self.descriptors = ()
+        self._give_up(str(error))
+        self._announce(self.problem)
+        self._timer_ns = now_ns + _RETRY_NS
+
+    def _exchange(self, now_ns: int) -> None:
+        # Replies come before time-outs: if this process was held up, the board is not to blame.
+        data = self.port.read()
+        if data:
+            self._heard = True
+            for frame in self._parser.feed(data):
+                if frame is None:
+                    self._on_damage("damaged_replies", now_ns)
+                else:
+                    self._on_frame(*frame, now_ns)
+        self.port.pump()
+        if now_ns >= self._trusted_until_ns:
+            self.counters["keep_alives_missed"] += 1
+            self._restart(READ, "the board's watchdog may have tripped: it went unfed for too long", now_ns)
+        elif now_ns < self._timer_ns:
+            return
+        elif self._awaited:
+            self._on_timeout(now_ns)
+        else:
+            self._request(HELLO if self._passive or self._latched is None else PING, b"", now_ns)
+
+    def _on_frame(self, kind: int, seq: int, payload: bytes, now_ns: int) -> None:
+        if kind < REPLY or not payload:
+            self._on_damage("damaged_replies", now_ns)
+        elif kind == REPLY:
+            if payload[0] == _irsp.DAMAGED:
+                self._on_damage("damaged_requests", now_ns)
+            elif payload[0] in _SESSION_ENDS:
+                self._restart(HELLO, _SESSION_ENDS[payload[0]][1], now_ns)
+        elif seq != self._seq or kind != self._awaited | REPLY:
+            self.counters["stray_replies"] += 1
+        else:
+            self._awaited = 0
+            self._on_reply(kind ^ REPLY, payload[0], payload[1:], now_ns)
+
+    def _on_reply(self, kind: int, status: int, data: bytes, now_ns: int) -> None:
+        if kind == HELLO:
+            self._on_info(status, data, now_ns)
+        elif status != OK and not self._passive:
+            self.counters["refusals"] += 1
+            if status in _SESSION_ENDS and kind != CLAIM:
+                self._restart(HELLO, _SESSION_ENDS[status][1], now_ns)
+            else:
+                self._reject(f"refused request {kind} with status {status}", now_ns)
+        elif kind in (SET, COMMIT):
+            self._latched, self.in_flight = self.in_flight, None
+            self.counters["latches"] += 1
+            self._confirm(now_ns)
+        elif kind == STAGE:
+            self.staged, self._staged_seq = self._staging, self._seq
+            self._confirm(now_ns)
+        elif kind == PING:
+            self._confirm(now_ns)
+        elif kind == READ and (states := _irsp.unpack(data, self._elements, self._bits)):
+            self._latched = states
+            self._confirm(now_ns)
+        elif kind == CLAIM and len(data) >= 4:
+            self._on_claim(struct.unpack_from("<I", data)[0], now_ns)
+        elif kind == COUNTERS and len(data) >= 4 * len(_irsp.COUNTER_NAMES):
+            values = struct.unpack_from(f"<{len(_irsp.COUNTER_NAMES)}I", data)
+            self.board_counters = dict(zip(_irsp.COUNTER_NAMES, values, strict=True))
+            if self._passive:
+                self._request(READ, b"", now_ns)
+            else:
+                self._confirm(now_ns)
+        else:
+            self.counters["malformed_replies"] += 1
+            self._reject(f"sent a malformed reply to request {kind}", now_ns)
+
+    def _on_info(self, status: int, data: bytes, now_ns: int) -> None:
+        description = _irsp.read_info(data)
+        if (fault := fault_in_info(data)) or description is None:
+            self.counters["malformed_replies"] += 1
+            self._reject(fault, now_ns)
+            return
+        if self._has_session and status in _SESSION_ENDS:
+            counter, event = _SESSION_ENDS[status]
+            self.counters[counter] += 1
+            self._announce(f"{self._name}: {event}")
+            self._has_session = False
+        self._adopt(description)
+        if self._passive:
+            self._request(COUNTERS, b"", now_ns)
+            return
+        # A watchdog shorter than a few patterns on the wire would trip during ordinary work.
+        shortest_ms = 4 * (self.port.wire_ns(_irsp.wire_size(self._pattern_size)) + self._latch_ns) // _MS
+        watchdog_ms = self._wanted_watchdog_ms and min(max(self._wanted_watchdog_ms, shortest_ms), SEQ_MASK)
+        self._seq = claim_seq(description["last_seq"])
+        self._request(CLAIM, struct.pack("<II", description["last_seq"], watchdog_ms), now_ns)
+
+    def _adopt(self, description: "_irsp.Info") -> None:
+        self.description = description
+        self._elements, self._bits = description["elements"], description["bits"]
+        self._pattern_size = _irsp.pattern_size(self._elements, self._bits)
+        self._latch_ns = description["latch_us"] * 1000
+        columns = description["columns"] or math.isqrt(self._elements - 1) + 1
+        info = BoardInfo("irsp", printable(description["name"]), self._elements, self._bits, columns, True)
+        if self.info is None or vars(info) != vars(self.info):
+            self.info = info
+
+    def _on_claim(self, watchdog_ms: int, now_ns: int) -> None:
+        self._has_session = True
+        # The board's clock may run a few percent fast.
+        self._watchdog_ns = watchdog_ms * _MS * 9 // 10 or _FOREVER_NS
+        self._keep_alive_ns = min(_KEEP_ALIVE_NS, self._watchdog_ns // 4)
+        if watchdog_ms and not self._wanted_watchdog_ms:
+            self._announce(f"{self._name}: the board insists on a watchdog of {watchdog_ms} ms")
+        self._request(READ, b"", now_ns)
+
+    def _confirm(self, now_ns: int) -> None:
+        """Note that the session was intact when the board answered, so that it shows `_latched`."""
+        self.confirmed = self._latched
+        self.problem = self._announced = ""
+        self._failures = 0
+        self._trusted_until_ns = self._sent_ns + self._watchdog_ns
+        if self._deferred is None:
+            self.ready = not self._passive
+            self._timer_ns = self._sent_ns + self._keep_alive_ns
+        else:
+            deferred, self._deferred = self._deferred, None
+            self._request(*deferred, now_ns)
+
+    def _on_damage(self, counter: str, now_ns: int) -> None:
+        """What was damaged may have been word of a reboot, so nothing is certain until the next reply."""
+        self.counters[counter] += 1
+        if self._latched is not None:
+            self.confirmed, self.ready = None, False
+            self.problem = f"damaged frames on {self._name}. Check the cable, or lower the baud rate."
+            if not self._awaited:
+                self._timer_ns = now_ns
+        # The reply is probably lost. Only the first wait is cut short, so that noise cannot starve a retry.
+        if self._awaited and not self._failures:
+            self._timer_ns = min(self._timer_ns, max(now_ns, self._expected_ns) + _SETTLE_NS)
+
+    def _on_timeout(self, now_ns: int) -> None:
+        self.counters["timeouts"] += 1
+        self._failures += 1
+        self.port.discard_output()
+        symptom = "sends nothing that makes sense" if self._heard else "is silent"
+        problem = f"the board on {self._name} {symptom}"
+        if self._failures >= 2:
+            problem += (
+                f" at {self.port.baud} baud. Check its power, that --baud is its baud rate, "
+                "and that --board is its kind."
+            )
+            if self._failures == 2:
+                self._announce(problem)
+        self._restart(
+            HELLO if self._awaited in (HELLO, CLAIM) or self._failures > 2 else READ, problem, now_ns
+        )
+
+    def _reject(self, fault: str, now_ns: int) -> None:
+        self._give_up(f"the board on {self._name} {fault}. Test its firmware with `irsctl board check`.")
+        self._announce(self.problem)
+        self._timer_ns = now_ns + _RETRY_NS
+
+    def _restart(self, kind: int, problem: str, now_ns: int) -> None:
+        self._give_up(problem)
+        self._request(kind, b"", now_ns)
+
+    def _give_up(self, problem: str) -> None:
+        self.confirmed = self.in_flight = self.staged = self._latched = self._deferred = None
+        self.ready, self.problem = False, problem
+        self._awaited, self._trusted_until_ns = 0, _FOREVER_NS
+
+    def _announce(self, notice: str) -> None:
+        if notice != self._announced:
+            self._announced = notice
+            self.notices.append(notice)
