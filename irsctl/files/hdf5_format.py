@@ -64,7 +64,7 @@ def _described(path: FilePath, name: str, dataset: Any, matlab: bool) -> Stored:
     def load() -> NDArray[Any]:
         values = np.asarray(dataset[()])
         if kind == TEXT:
-            return np.array(values.astype("<u2").tobytes().decode("utf-16-le"))
+            return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in values.T])
         if paired:
             pairs, values = values, np.empty(values.shape, np.complex128)
             values.real, values.imag = pairs["real"], pairs["imag"]

@@ -165,7 +165,9 @@ def _load(reopen: Callable[[], _Stream], position: int, shape: tuple[int, ...], 
     if flags & 0xFF == _CHAR:
         kind, data = stream.element(4 * count)
         wide = "utf-16-le" if stream.order == "<" else "utf-16-be"
-        return np.array(data.decode(wide if kind == _UTF16 or _DTYPES.get(kind) == "u2" else "utf-8"))
+        text = data.decode(wide if kind == _UTF16 or _DTYPES.get(kind) == "u2" else "utf-8")
+        rows = shape[0] if count else 0
+        return np.array([text[row::rows] for row in range(rows)])
     # MATLAB stores each part in the smallest type that holds it.
     values = stream.numbers(count).reshape(shape, order="F")
     if flags & _COMPLEX_FLAG:

@@ -2,6 +2,8 @@
 
 from irsctl.model.errors import InputError, printable
 
+VERSION_NAME = "irsctl_version"  # the variable or key in channel and design files
+
 
 def check_version(name: object, found: object, newest: int = 1) -> None:
     """Refuse the file `name` if its version is not one that this irsctl reads."""

@@ -1,0 +1,149 @@
+"""Picks the one reading that fits, or says what was found and which option would settle it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice, permutations
+
+from irsctl.files.reading import DRAW_AXIS, Reading
+from irsctl.files.shapes import Fit, find_fits
+from irsctl.files.stored import Stored
+from irsctl.model.channel import AXES, LIMITS, check_sizes
+from irsctl.model.errors import InputError, printable
+
+_MOST_FITS = 256
+_MOST_SHOWN = 4
+Candidates = Mapping[str, Sequence[Stored]]
+
+
+class NoFit(InputError):
+    """The shapes do not make a channel under these options."""
+
+
+def choose(candidates: Candidates, reading: Reading, own_file: bool) -> Fit:
+    """Return the only reading that fits. `own_file` says that irsctl wrote it, so its layout is known."""
+    stated = {name: [order] if (order := reading.stated_axes(name)) else None for name in candidates}
+    fits = _fits(candidates, stated, reading)
+    if own_file:
+        fits = [fit for fit in fits if not fit.loose] or fits
+    within = [fit for fit in fits if _within_limits(fit)]
+    if not within:
+        raise _no_fit(candidates, reading, fits)
+    # irsctl's names come with their axis order. Other people's names promise nothing, so try every order.
+    foreign = {
+        name: _every_order(name)
+        for name in candidates
+        if not stated[name] and any(stored.leaf != name.lower() for stored in candidates[name])
+    }
+    if foreign:
+        within = _distinct(
+            [*within, *filter(_within_limits, _fits(candidates, {**stated, **foreign}, reading))]
+        )
+    if len(within) > 1:
+        raise InputError(
+            f"more than one reading fits {_listing(candidates)}. Say which:{_remedies(within, reading, None)}"
+        )
+    return within[0]
+
+
+def _fits(candidates: Candidates, orders: Mapping[str, Sequence[str] | None], reading: Reading) -> list[Fit]:
+    def on(side: str | None, shared: bool = False) -> list[Fit]:
+        return list(islice(find_fits(candidates, orders, side, shared), _MOST_FITS))
+
+    # Only on request may some arrays lack the draws' axis: two eavesdroppers must not pass for two draws.
+    if reading.draws or any(DRAW_AXIS in letters for letters in reading.axes.values()):
+        return _distinct(on(reading.draws, shared=True))
+    return _distinct(on(None) + on("first") + on("last"))
+
+
+def _distinct(fits: Iterable[Fit]) -> list[Fit]:
+    distinct: dict[object, Fit] = {}
+    for fit in fits:
+        distinct.setdefault(fit.identity, fit)
+    return list(distinct.values())
+
+
+def _every_order(name: str) -> list[str]:
+    return ["".join(order) for order in permutations(AXES[name])]
+
+
+def _within_limits(fit: Fit) -> bool:
+    return all(fit.sizes[axis] <= limit for axis, limit in LIMITS.items())
+
+
+def _listing(candidates: Candidates) -> str:
+    return ", ".join(str(stored) for found in candidates.values() for stored in found)
+
+
+def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> InputError:
+    any_order = {name: _every_order(name) for name in candidates}
+    others = _fits(candidates, any_order, Reading())
+    if not others:
+        sides = (Reading(draws="first"), Reading(draws="last"))
+        others = _distinct(fit for side in sides for fit in _fits(candidates, any_order, side))
+    others = list(filter(_within_limits, others))
+    advice = f"\nThey would fit with:{_remedies(others, reading, AXES)}" if others else ""
+    if too_large:
+        try:
+            check_sizes({axis: too_large[0].sizes[axis] for axis in LIMITS})
+        except InputError as error:
+            return InputError(f"{_listing(candidates)}: {error}{advice}")
+    wanted = ", ".join(
+        f"{name} as {'×'.join(reading.stated_axes(name) or AXES[name])}" for name in candidates
+    )
+    advice = (
+        advice or "\nSee --array, --transpose, --axes and --draws. --array NAME=none leaves an array out."
+    )
+    return NoFit(f"the shapes of {_listing(candidates)} do not fit {wanted}{advice}")
+
+
+def _remedies(fits: list[Fit], reading: Reading, usual: Mapping[str, str] | None) -> str:
+    """Return a line for each fit, with the options that set it apart from the others and from `usual`."""
+    lines = []
+    for fit in fits[:_MOST_SHOWN]:
+        options = _variable_options(fit, fits)
+        rivals = [other for other in fits if _variable_options(other, fits) == options]
+        stacked = fit.sizes.get(DRAW_AXIS, 1) > 1
+        if stacked and fit.side and fit.side != reading.draws:
+            options.append(f"--draws {fit.side}")
+        rivals = [other for other in rivals if other.side == fit.side]
+        for name, placed in fit.arrays.items():
+            letters = placed.letters.replace(DRAW_AXIS, "")
+            expected = "".join(axis for axis in reading.stated_axes(name) or AXES[name] if axis in letters)
+            if any(other.arrays[name].letters != placed.letters for other in rivals) or (
+                usual and letters != expected
+            ):
+                options.append(_order_option(name, fit, rivals))
+        sizes = ", ".join(f"{axis}={fit.sizes[axis]}" for axis in "MNK")
+        draws = f", {fit.sizes[DRAW_AXIS]} draws" if stacked else ""
+        lines.append(f"\n  {' '.join(options) or _NO_OPTION[bool(usual)]}  ({sizes}{draws})")
+    more = f"\n  and {len(fits) - _MOST_SHOWN} more" if len(fits) > _MOST_SHOWN else ""
+    turned = any("--transpose" in line for line in lines)
+    return (
+        "".join(lines)
+        + more
+        + ("\nFor a conjugate transpose (MATLAB's '), add --conjugate." if turned else "")
+    )
+
+
+_NO_OPTION = ("--axes with the stored order", "no --transpose, --axes or --draws")
+
+
+def _variable_options(fit: Fit, fits: list[Fit]) -> list[str]:
+    differing = {
+        name: placed.stored
+        for name, placed in fit.arrays.items()
+        if any(other.arrays[name].stored is not placed.stored for other in fits)
+    }
+    scopes = {placed.stored.scope for placed in fit.arrays.values()}
+    if len(differing) > 1 and len(scopes) == 1 and (scope := scopes.pop()):
+        return [f"--struct {printable(scope, 80)}"]
+    return [f"--array {name}={printable(stored.name, 80)}" for name, stored in differing.items()]
+
+
+def _order_option(name: str, fit: Fit, rivals: list[Fit]) -> str:
+    placed = fit.arrays[name]
+    missing = (axis for axis in AXES[name] if axis not in placed.letters)
+    longer = iter(placed.letters)
+    order = "".join(next(longer) if length != 1 else next(missing, "") for length in placed.stored.shape)
+    if all((DRAW_AXIS in other.arrays[name].letters) == (DRAW_AXIS in order) for other in rivals):
+        order = order.replace(DRAW_AXIS, "")
+    return f"--transpose {name}" if order == AXES[name][::-1] else f"--axes {name}={order}"
