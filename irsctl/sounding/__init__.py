@@ -1,0 +1,1 @@
+"""Learning the channel by stepping the surface through known patterns."""

@@ -1,0 +1,77 @@
+"""Groups of elements that always share a state, so that each group sounds and solves as one element."""
+
+import re
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.model.arrays import ComplexArray
+from irsctl.model.errors import InputError, printable
+from irsctl.model.surface import check_rows
+
+_GROUP = re.compile(r"(?:([0-9]{1,5})\s*[x×]\s*)?([0-9]{1,5})")
+
+
+def parse_group(group: object) -> tuple[int | None, int]:
+    """Return a block's rows and columns. Its rows are None for a plain run of elements."""
+    match = _GROUP.fullmatch(str(group).strip().lower())
+    if match is None or any(size is not None and int(size) == 0 for size in match.groups()):
+        raise InputError(
+            f"group is {printable(repr(group), 80)}, but must be a count of neighbouring elements, "
+            "such as 4, or rows and columns, such as 2x2"
+        )
+    return None if match[1] is None else int(match[1]), int(match[2])
+
+
+class Blocks:
+    """A surface cut into blocks, numbered row by row. Those at the far edges may be smaller."""
+
+    def __init__(
+        self, surface: ComplexArray, elements: int, group: int | str = 1, columns: int | None = None
+    ) -> None:
+        check_rows(surface, elements)
+        height, width = parse_group(group)
+        element = np.arange(elements)
+        if height is None:
+            self.owner = element // width  # each element's block
+        elif columns is None or columns < 1:
+            raise InputError(f"group is {height}x{width}, so columns must give the width of the surface")
+        else:
+            across = -(-columns // width)
+            self.owner = element // columns // height * across + element % columns // width
+        self._first = np.unique(self.owner, return_index=True)[1]
+        self.count = len(self._first)
+        self.elements = elements
+        self.surface = surface  # the elements' table
+        self.table = surface if surface.ndim == 1 else self._shared_rows(surface)  # the blocks' table
+
+    def expand(self, states: ArrayLike) -> bytes:
+        """Return the board's pattern, given a state for each block."""
+        return np.asarray(states, np.uint8)[self.owner].tobytes()
+
+    def reduce(self, pattern: bytes) -> bytes | None:
+        """Return each block's state, or None if `pattern` is not constant on the blocks."""
+        if len(pattern) != self.elements:
+            return None
+        states = np.frombuffer(pattern, np.uint8)[self._first]
+        return states.tobytes() if self.expand(states) == pattern else None
+
+    def _shared_rows(self, surface: ComplexArray) -> ComplexArray:
+        """Return, for each block, the row of its element with the widest swing.
+
+        That is exact if every other row in the block is a multiple of it plus a constant: the multiple joins
+        the block's channel, and the constant joins the direct path. Stuck and one-bit elements always are.
+        """
+        swings = surface - surface[:, :1]
+        sizes = np.linalg.norm(swings, axis=1)
+        order = np.lexsort((-sizes, self.owner))
+        widest = order[np.unique(self.owner[order], return_index=True)[1]]
+        shapes = (swings / np.where(sizes > 0, sizes, 1)[:, None])[widest][self.owner]
+        unexplained = swings - shapes * (shapes.conj() * swings).sum(axis=1, keepdims=True)
+        odd = np.flatnonzero(np.linalg.norm(unexplained, axis=1) > 1e-6 * sizes)
+        if len(odd):
+            raise InputError(
+                f"group joins elements {odd[0]} and {widest[self.owner[odd[0]]]}, whose rows of surface differ "
+                "in shape, so no one channel describes their block: use group 1, or one table for both"
+            )
+        return np.asarray(surface[widest])
