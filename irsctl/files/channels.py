@@ -1,9 +1,7 @@
 """Channel files: one channel or a stack of draws, in NumPy or MATLAB form."""
 
-import re
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
-from itertools import combinations
 from math import prod
 from typing import Any
 
@@ -11,20 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.files.atomic import FilePath
-from irsctl.files.choice import NoFit, choose
-from irsctl.files.reading import ALL, DRAW_AXIS, NONE, WEIGHTS, Reading
+from irsctl.files.lookup import find_candidates, fit_candidates
+from irsctl.files.reading import DRAW_AXIS, WEIGHTS, Reading
 from irsctl.files.shapes import Fit, Placed
 from irsctl.files.stored import NUMBERS, Stored, open_arrays, save_arrays
 from irsctl.files.versions import VERSION_NAME, check_version
-from irsctl.model.channel import ARRAY_NAMES, AXES, Channel, check_names
+from irsctl.model.channel import AXES, Channel
 from irsctl.model.errors import InputError, printable, suggestion
 
 MOST_DRAWS = 100_000
 MOST_STACK_VALUES = 2**27  # 2 GiB as complex128
-_MOST_NAMESAKES = 8
-_MOST_LISTED = 30
-_NEEDED = ("G", "users", "cascaded_users")
-_OTHER_FILE = re.compile(r"(.+\.(?:mat|npz|npy|h5|hdf5))(?::([^:]+))?", re.I)
 
 
 @dataclass(frozen=True)
@@ -33,6 +27,7 @@ class ChannelFile:
     stacked: bool  # a stack of draws, of which none was picked
     weights: list[float] | None
     reading: list[str]  # how each array was read, in words
+    paths: set[str]  # every file that an array came from
 
 
 def load_channel(path: FilePath, **options: Any) -> Channel:
@@ -66,9 +61,9 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
             check_version(path, stored.read(most=1).item())
         notes: list[str] = []
         try:
-            candidates = _candidates(variables, reading, files, notes)
+            candidates = find_candidates(variables, reading, files, notes)
             weights = candidates.pop(WEIGHTS, [])
-            fit = _fit(candidates, variables, reading, bool(versions), notes)
+            fit = fit_candidates(candidates, variables, reading, bool(versions), notes)
             picked = _picked_draws(fit, reading, single)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
@@ -84,121 +79,11 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
     lines = [_in_words(name, placed, fit, reading, path) for name, placed in fit.arrays.items()]
     if draws > 1 and reading.draw is not None:
         lines.append(f"draw {reading.draw} of the draws 0 to {draws - 1}")
-    return ChannelFile(channels, len(channels) > 1, user_weights, lines + notes)
-
-
-def _found(variables: list[Stored]) -> str:
-    more = f", and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
-    return f"The file holds {', '.join(map(str, variables[:_MOST_LISTED])) or 'no arrays'}{more}."
-
-
-def _candidates(
-    variables: list[Stored], reading: Reading, files: ExitStack, notes: list[str]
-) -> dict[str, list[Stored]]:
-    """Return the variables that each array could be."""
-    if reading.struct is not None:
-        inside = [each for each in variables if f".{reading.struct}.".lower() in f".{each.scope}.".lower()]
-        if not inside:
-            raise InputError(f"there is no struct {printable(reading.struct, 80)}. {_found(variables)}")
-        variables = inside
-    named = {
-        name: _named(str(source), variables, files)
-        for name, source in reading.array.items()
-        if str(source).lower() != NONE
+    paths = {
+        str(path),
+        *(str(each.path) for each in (*weights, *(one.stored for one in fit.arrays.values()))),
     }
-    taken = [stored for found in named.values() for stored in found]
-    candidates = {}
-    for name in (*ARRAY_NAMES, WEIGHTS):
-        found = named.get(name, [])
-        if name not in reading.array:
-            found = [stored for stored in variables if stored.leaf == name.lower() and stored not in taken]
-        if len(found) > _MOST_NAMESAKES:
-            raise InputError(
-                f"{len(found)} variables could be {name}: pick one with --struct. {_found(found)}"
-            )
-        notes += [f"{stored} is empty, and left out" for stored in found if not stored.size]
-        if found := [stored for stored in found if stored.size]:
-            candidates[name] = found
-    # Naming an array of one form settles which form is meant.
-    for form, other in ((("G", "users"), ARRAY_NAMES[3:5]), (("cascaded_users",), ARRAY_NAMES[:3])):
-        if named.keys() & form:
-            candidates = {
-                name: found for name, found in candidates.items() if name in named or name not in other
-            }
-    return candidates
-
-
-def _named(source: str, variables: list[Stored], files: ExitStack) -> list[Stored]:
-    """Return what VARIABLE, FILE or FILE:VARIABLE stands for."""
-    wanted, place = source, ""
-    if elsewhere := _OTHER_FILE.fullmatch(source):
-        variables = files.enter_context(open_arrays(elsewhere[1]))
-        wanted, place = elsewhere[2], f" in {elsewhere[1]}"
-        if wanted is None:
-            if len(variables) != 1:
-                raise InputError(f"name a variable, as in {source}:NAME. {_found(variables)}")
-            return variables
-    found = (
-        [stored for stored in variables if stored.name == wanted]
-        or [stored for stored in variables if f".{stored.name}".endswith(f".{wanted}")]
-        or [stored for stored in variables if f".{stored.name}".lower().endswith(f".{wanted.lower()}")]
-    )
-    if not found:
-        raise InputError(f"there is no variable {printable(wanted, 80)}{place}. {_found(variables)}")
-    return found
-
-
-def _fit(
-    candidates: dict[str, list[Stored]],
-    variables: list[Stored],
-    reading: Reading,
-    own_file: bool,
-    notes: list[str],
-) -> Fit:
-    """Choose among the candidates. Namesakes in unrelated structs, such as `position.eve`, may be passed over."""
-    numeric = {name: [each for each in found if each.kind == NUMBERS] for name, found in candidates.items()}
-    homes = {(each.path, each.scope) for name in _NEEDED for each in numeric.get(name, [])}
-    strays = [
-        name
-        for name, found in candidates.items()
-        if name not in (*_NEEDED, *reading.array) and not homes & {(each.path, each.scope) for each in found}
-    ]
-    # Beside a cascaded channel, a scalar G or users is a gain or a count.
-    if "cascaded_users" in candidates:
-        lone = [name for name in ARRAY_NAMES[:3] if name in candidates and name not in reading.array]
-        for name in lone:
-            if all(each.size == 1 for each in candidates[name]):
-                del candidates[name], numeric[name]
-    strays = [name for name in strays if name in candidates]
-    for name in candidates:
-        if not numeric[name] and name not in strays:
-            stored = candidates[name][0]
-            raise InputError(
-                f"{printable(stored.name, 80)} is {stored.kind}, but must be an array of numbers"
-            )
-    usable = {name: found for name, found in numeric.items() if found}
-    try:
-        check_names(list(usable))
-    except InputError as error:
-        raise InputError(
-            f"{error}\n{_found(variables)}\nSay which variable is which array with --array, as in "
-            "--array users=Hr or --array users=other.mat:Hr. --array NAME=none leaves one out."
-        ) from None
-    for name in (*reading.transpose, *reading.conjugate, *reading.axes):
-        if name != ALL and name not in usable:
-            raise InputError(f"an option names {name}, but there is no such array. {_found(variables)}")
-    doubtful = [name for name in strays if name in usable]
-    fit = None
-    for count in range(len(doubtful) + 1):
-        for dropped in combinations(doubtful, count):
-            with suppress(NoFit):
-                kept = {name: found for name, found in usable.items() if name not in dropped}
-                fit = fit or choose(kept, reading, own_file)
-    fit = fit or choose(usable, reading, own_file)
-    notes += [
-        f"{candidates[name][0]} does not fit, and is left out" for name in strays if name not in fit.arrays
-    ]
-    return fit
+    return ChannelFile(channels, len(channels) > 1, user_weights, lines + notes, paths)
 
 
 def _picked_draws(fit: Fit, reading: Reading, single: bool) -> range:

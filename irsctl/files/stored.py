@@ -1,4 +1,4 @@
-"""The arrays in a NumPy or MATLAB file. Headers are listed first, so shapes are checked before any data is read."""
+"""The arrays in a NumPy or MATLAB file, listed by their headers so that shapes can be checked first."""
 
 import io
 import struct

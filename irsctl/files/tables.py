@@ -67,8 +67,8 @@ def _from_sheet(path: FilePath) -> ComplexArray:
             group = next((group for group in (_PHASES, _AMPLITUDES) if role in group), {role})
             for other in group & columns.keys():
                 raise InputError(
-                    f"{path}: the columns {sheet.header[columns[other]][:40]!r} and {heading[:40]!r} give the "
-                    "same quantity. Keep one, with a row for each state"
+                    f"{path}: the columns {sheet.header[columns[other]][:40]!r} and {heading[:40]!r} "
+                    "give the same quantity. Keep one, with a row for each state"
                 )
             columns[role] = index
     values = _reflections(sheet, {role: sheet.numbers(index) for role, index in columns.items()})

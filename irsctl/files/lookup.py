@@ -1,0 +1,140 @@
+"""Finds which of a file's variables are the channel's arrays, among structs and unrelated variables."""
+
+import re
+from collections.abc import Collection
+from contextlib import ExitStack, suppress
+from itertools import combinations
+
+from irsctl.files.choice import NoFit, choose
+from irsctl.files.reading import ALL, NONE, WEIGHTS, Reading
+from irsctl.files.shapes import Fit
+from irsctl.files.stored import NUMBERS, Stored, open_arrays
+from irsctl.model.channel import ARRAY_NAMES, check_names
+from irsctl.model.errors import InputError, printable
+
+_MOST_NAMESAKES = 8
+_MOST_LISTED = 30
+_FACTORED = {"G", "users", "eve"}
+_CASCADED = {"cascaded_users", "cascaded_eve"}
+_NEEDED = {"G", "users", "cascaded_users"}
+_OTHER_FILE = re.compile(r"(.+\.(?:mat|npz|npy|h5|hdf5))(?::([^:]+))?", re.I)
+
+
+def _found(variables: list[Stored]) -> str:
+    more = f", and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
+    return f"The file holds {', '.join(map(str, variables[:_MOST_LISTED])) or 'no arrays'}{more}."
+
+
+def find_candidates(
+    variables: list[Stored], reading: Reading, files: ExitStack, notes: list[str]
+) -> dict[str, list[Stored]]:
+    """Return the variables that each array could be."""
+    if reading.struct is not None:
+        inside = [each for each in variables if f".{reading.struct}.".lower() in f".{each.scope}.".lower()]
+        if not inside:
+            raise InputError(f"there is no struct {printable(reading.struct, 80)}. {_found(variables)}")
+        variables = inside
+    named = {
+        name: _named(str(source), variables, files)
+        for name, source in reading.array.items()
+        if str(source).lower() != NONE
+    }
+    taken = [stored for found in named.values() for stored in found]
+    candidates = {}
+    for name in (*ARRAY_NAMES, WEIGHTS):
+        found = named.get(name, [])
+        if name not in reading.array:
+            found = [stored for stored in variables if stored.leaf == name.lower() and stored not in taken]
+        if len(found) > _MOST_NAMESAKES:
+            raise InputError(
+                f"{len(found)} variables could be {name}: pick one with --struct. {_found(found)}"
+            )
+        notes += [f"{stored} is empty, and left out" for stored in found if not stored.size]
+        if found := [stored for stored in found if stored.size]:
+            candidates[name] = found
+    for name in _other_form(candidates, set(named)) & candidates.keys() - named.keys():
+        del candidates[name]
+    return candidates
+
+
+def _other_form(candidates: dict[str, list[Stored]], named: set[str]) -> set[str]:
+    """Return the names that belong to the form of channel that is not meant."""
+    if named & _FACTORED:
+        return _CASCADED
+    if named & _CASCADED:
+        return _FACTORED
+    if "cascaded_users" in candidates:
+        # Beside a cascaded channel, a scalar G or users is a gain or a count.
+        return {name for name in _FACTORED if all(each.size == 1 for each in candidates.get(name, []))}
+    return set()
+
+
+def _named(source: str, variables: list[Stored], files: ExitStack) -> list[Stored]:
+    """Return what VARIABLE, FILE or FILE:VARIABLE stands for."""
+    wanted, place = source, ""
+    if elsewhere := _OTHER_FILE.fullmatch(source):
+        variables = files.enter_context(open_arrays(elsewhere[1]))
+        wanted, place = elsewhere[2], f" in {elsewhere[1]}"
+        if wanted is None:
+            if len(variables) != 1:
+                raise InputError(f"name a variable, as in {source}:NAME. {_found(variables)}")
+            return variables
+    found = (
+        [stored for stored in variables if stored.name == wanted]
+        or [stored for stored in variables if f".{stored.name}".endswith(f".{wanted}")]
+        or [stored for stored in variables if f".{stored.name}".lower().endswith(f".{wanted.lower()}")]
+    )
+    if not found:
+        raise InputError(f"there is no variable {printable(wanted, 80)}{place}. {_found(variables)}")
+    return found
+
+
+def fit_candidates(
+    candidates: dict[str, list[Stored]],
+    variables: list[Stored],
+    reading: Reading,
+    own_file: bool,
+    notes: list[str],
+) -> Fit:
+    """Return the one reading. A namesake in an unrelated struct, like `position.eve`, need not fit."""
+    homes = {each.scope for name in _NEEDED for each in candidates.get(name, [])}
+    strays = [
+        name
+        for name, found in candidates.items()
+        if name not in (*_NEEDED, *reading.array) and all(each.scope not in {"", *homes} for each in found)
+    ]
+    usable = {}
+    for name, found in candidates.items():
+        if numeric := [each for each in found if each.kind == NUMBERS]:
+            usable[name] = numeric
+        elif name not in strays:
+            raise InputError(f"{printable(found[0].name, 80)} is {found[0].kind}, but must be numbers")
+    try:
+        check_names(list(usable))
+    except InputError as error:
+        raise InputError(
+            f"{error}\n{_found(variables)}\nSay which variable is which array with --array, as in "
+            "--array users=Hr or --array users=other.mat:Hr. --array NAME=none leaves one out."
+        ) from None
+    for name in (*reading.transpose, *reading.conjugate, *reading.axes):
+        if name != ALL and name not in usable:
+            raise InputError(f"an option names {name}, but there is no such array. {_found(variables)}")
+    fit = _fit_with_most(usable, strays, reading, own_file)
+    check_names(list(fit.arrays))
+    notes += [
+        f"{candidates[name][0]} does not fit, and is left out" for name in strays if name not in fit.arrays
+    ]
+    return fit
+
+
+def _fit_with_most(
+    usable: dict[str, list[Stored]], strays: list[str], reading: Reading, own_file: bool
+) -> Fit:
+    def without(dropped: Collection[str]) -> Fit:
+        return choose({name: usable[name] for name in usable if name not in dropped}, reading, own_file)
+
+    for count in range(len(strays)):
+        for dropped in combinations(strays, count):
+            with suppress(NoFit):
+                return without(dropped)
+    return without(strays)
