@@ -32,7 +32,7 @@ class BoardConfig(msgspec.Struct, frozen=True, kw_only=True):
     baud: int | None = None  # None means the default of that kind of board
     frequency_ghz: float | None = None
     read_back_every: int = 16
-    timeout_ms: float = 100.0
+    timeout_ms: float = 200.0
     watchdog_ms: int = 1000
     flip: str | None = None
     rotate: int = 0
@@ -118,20 +118,23 @@ def check_range(name: str, value: float, low: float, high: float) -> None:
         raise InputError(f"{name} is {printable(value, 80)}, but must be from {low:,} to {high:,}")
 
 
-def open_board(config: BoardConfig) -> Board:
-    """Return the surface as one Board. It connects in `service`, so the devices need not be there yet."""
+def open_board(config: BoardConfig, *, passive: bool = False) -> Board:
+    """Return the surface as one Board. It connects in `service`, so the devices need not be there yet.
+
+    A `passive` one is only for looking: it leaves an irsp board's watchdog alone.
+    """
     from irsctl.boards.tiles import TiledBoard
     from irsctl.boards.wiring import WiredBoard, load_wiring
 
     explicit = None if config.wiring is None else load_wiring(config.wiring)
-    tiles = {port: _open_driver(config, port) for port in config.ports}
+    tiles = {port: _open_driver(config, port, passive) for port in config.ports}
     board = tiles[config.ports[0]] if len(tiles) == 1 else TiledBoard(tiles, config.tile_columns)
     if explicit is not None or config.flip or config.rotate:
         return WiredBoard(board, config.flip, config.rotate, explicit)
     return board
 
 
-def _open_driver(config: BoardConfig, port: str) -> Board:
+def _open_driver(config: BoardConfig, port: str, passive: bool) -> Board:
     if config.board == "opensourceris":
         from irsctl.boards.opensourceris import OpenSourceRisBoard
 
@@ -144,4 +147,6 @@ def _open_driver(config: BoardConfig, port: str) -> Board:
         )
     from irsctl.boards.irsp import IrspBoard
 
-    return IrspBoard(port, config.baud_rate, watchdog_ms=config.watchdog_ms, timeout_ms=config.timeout_ms)
+    return IrspBoard(
+        port, config.baud_rate, watchdog_ms=config.watchdog_ms, timeout_ms=config.timeout_ms, passive=passive
+    )

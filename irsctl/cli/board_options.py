@@ -16,7 +16,7 @@ BOARD_FLAGS = {
     "read_back_every": Flag(
         int, "opensourceris: read back every Nth pattern; 0 for only when idle or after a fault. Default 16."
     ),
-    "timeout_ms": Flag(float, "How long a reply may take, beyond its time on the wire. Default 100."),
+    "timeout_ms": Flag(float, "How long a reply may take, beyond its time on the wire. Default 200."),
     "watchdog_ms": Flag(
         int, "irsp: the silence after which the board takes its safe pattern; 0 for never. Default 1000."
     ),

@@ -1,0 +1,172 @@
+"""A board behind a pty, run by a thread of this process."""
+
+import ctypes
+import math
+import os
+import select
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from typing import Any, Self
+
+from irsctl.emulator.device import Device
+from irsctl.emulator.faults import Faults
+from irsctl.emulator.irsp import IrspDevice
+from irsctl.emulator.latches import LatchLog
+from irsctl.emulator.machine import Machine
+from irsctl.emulator.opensourceris import OpenSourceRisDevice
+from irsctl.emulator.options import resolve_options
+from irsctl.emulator.terminal import check_link_path
+from irsctl.model.errors import RunError
+
+_SPIN_NS = 25_000  # a sleep overshoots by about this much, so the end of a wait is polled
+_PR_SET_TIMERSLACK = 29
+
+
+class Emulator:
+    """An emulated board at `port`, from construction until `close`. docs/emulator.md has the options.
+
+    Without a `port`, the link is made in a temporary folder.
+    """
+
+    def __init__(
+        self,
+        port: str | os.PathLike[str] | None = None,
+        *,
+        board: str = "irsp",
+        elements: int | None = None,
+        bits: int | None = None,
+        columns: int | None = None,
+        baud: int | None = None,
+        latch_us: float | None = None,
+        latency_timer_ms: float | None = None,
+        faults: Faults | None = None,
+    ) -> None:
+        self.options = resolve_options(
+            board,
+            elements=elements,
+            bits=bits,
+            columns=columns,
+            baud=baud,
+            latch_us=latch_us,
+            latency_timer_ms=latency_timer_ms,
+        )
+        device: Device = IrspDevice(self.options) if board == "irsp" else OpenSourceRisDevice()
+        self._requests: deque[tuple[Callable[[], None], Future[None]]] = deque()
+        self._stopping = False
+        with ExitStack() as resources:
+            if port is None:
+                folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="irsctl-"))
+                port = os.path.join(folder, "board")
+            self.port = os.path.abspath(port)
+            check_link_path(self.port)
+            self._woken, self._wake = os.pipe()
+            resources.callback(os.close, self._woken)
+            resources.callback(os.close, self._wake)
+            self._machine = Machine(self.port, self.options, device, faults or Faults())
+            resources.callback(self._machine.close)
+            self.latches = LatchLog(self.port)
+            self._resources = resources.pop_all()
+        self._thread = threading.Thread(target=self._run, name="irsctl-emulator", daemon=True)
+        self._thread.start()
+
+    @property
+    def pattern(self) -> bytes:
+        """The state of each element, as really latched now."""
+        return self.latches.latest().states
+
+    @property
+    def counters(self) -> Counter[str]:
+        """How often each fault has been injected."""
+        return Counter(dict(self._machine.counters))
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def inject(self, **faults: Any) -> None:
+        """Replace the faults by these, which are fields of `Faults`."""
+        chosen = Faults(**faults)
+        self._ask(lambda: self._machine.inject(chosen))
+
+    def heal(self) -> None:
+        """End every fault, and plug the board in if it is out."""
+        self.inject()
+        self.replug()
+
+    def reboot(self) -> None:
+        self._ask(self._machine.reboot)
+
+    def unplug(self) -> None:
+        """Remove the device and its link. The board loses power, and so its pattern."""
+        self._ask(self._machine.unplug)
+
+    def replug(self) -> None:
+        """Bring the board back under a new device, behind the same link."""
+        self._ask(self._machine.replug)
+
+    def close(self) -> None:
+        """Stop, and remove the link. `latches` and `pattern` stay readable."""
+        if not self._stopping:
+            self._stopping = True
+            os.write(self._wake, b"\0")
+            self._thread.join()
+            self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _ask(self, request: Callable[[], None]) -> None:
+        """Have the emulator's thread carry out `request`, and wait until it has."""
+        done: Future[None] = Future()
+        if self.running:
+            self._requests.append((request, done))
+            os.write(self._wake, b"\0")
+        while self.running:
+            try:
+                return done.result(timeout=0.1)
+            except TimeoutError:
+                continue
+        raise RunError(f"the emulator behind {self.port} has stopped")
+
+    def _run(self) -> None:
+        _sharpen_sleeps()
+        machine, woken = self._machine, self._woken
+        while not self._stopping:
+            now = time.monotonic_ns()
+            descriptor, wait_ns = machine.descriptor(now), machine.due_ns(now) - now
+            # Unlike poll and epoll, select takes a time-out finer than a millisecond.
+            readable, _, _ = select.select(
+                (woken,) if descriptor is None else (woken, descriptor),
+                (),
+                (),
+                None if wait_ns == math.inf else max(wait_ns - _SPIN_NS, 0) / 1e9,
+            )
+            if descriptor in readable:
+                machine.read(time.monotonic_ns())
+            machine.advance(time.monotonic_ns())
+            if woken in readable:
+                self._serve_requests()
+
+    def _serve_requests(self) -> None:
+        os.read(self._woken, 4096)
+        while self._requests:
+            request, done = self._requests.popleft()
+            try:
+                done.set_result(request())
+            except OSError as error:
+                done.set_exception(error)
+
+
+def _sharpen_sleeps() -> None:
+    """Linux may add 50 µs to any sleep, which is five bytes at 921600 baud. Forbid it, for this thread."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, *map(ctypes.c_ulong, (1, 0, 0, 0)))

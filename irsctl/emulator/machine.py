@@ -1,0 +1,215 @@
+"""One emulated board in real time: the pace of its wires, its latch, and the faults that befall it.
+
+The firmware sees each command as soon as it has been read, stamped with the time at which the wire would
+have delivered it. What it does is queued for the right moment, so Python's own work hides in the wire time.
+"""
+
+import math
+import time
+from collections import Counter, deque
+
+from irsctl.emulator.device import Action, Device, Latched, Reset
+from irsctl.emulator.faults import Faults, Injector
+from irsctl.emulator.latches import LatchWriter
+from irsctl.emulator.options import EmulatorOptions
+from irsctl.emulator.terminal import Terminal, make_link, remove_link
+
+_BITS_PER_BYTE = 10  # 8N1
+_BAUD_TOLERANCE = 0.03
+_READ_AHEAD_NS = 5_000_000  # a longer backlog stays in the pty, and so pushes back on the host
+_READ_BYTES = 4096
+_NOISE_PERIOD_NS = 2_000_000
+
+
+class Machine:
+    """Used by one thread, which waits for `descriptor` or `due_ns` and then calls `read` and `advance`."""
+
+    def __init__(self, port: str, options: EmulatorOptions, device: Device, faults: Faults) -> None:
+        self.counters: Counter[str] = Counter()
+        self._port = port
+        self._options = options
+        self._device = device
+        self._byte_ns = _BITS_PER_BYTE * 1e9 / options.baud
+        self._latches: deque[tuple[float, Latched, float]] = deque()  # when, what, its first byte
+        self._replies: deque[tuple[float, bytes]] = deque()
+        self._first_byte_ns: float | None = None  # of the command that is arriving
+        self._received_ns = self._busy_ns = self._sent_ns = self._deaf_ns = 0.0  # each lasts until then
+        self._noisy_ns = self._stalled_ns = self._next_noise_ns = 0.0
+        self._boot_at_ns = self._replug_at_ns = math.inf
+        self._plugged = True
+        self._terminal = Terminal(options.baud)
+        try:
+            self._log = LatchWriter(port, options.elements, options.bits)
+        except BaseException:
+            self._terminal.close()
+            raise
+        now = time.monotonic_ns()
+        self.inject(faults)
+        self._log.append(bytes(options.elements), now, now, "boot")
+        device.boot(now)  # it was switched on before any host came, so nobody hears its greeting
+        make_link(port, self._terminal.device)
+
+    def descriptor(self, now_ns: int) -> int | None:
+        """Return what to wait on for the host's bytes, or None while the board is not reading."""
+        return self._terminal.descriptor if self._plugged and self._reads_from_ns() <= now_ns else None
+
+    def due_ns(self, now_ns: int) -> float:
+        due = min(
+            self._latches[0][0] if self._latches else math.inf,
+            self._replies[0][0] if self._replies else math.inf,
+            self._device.due_ns if self._running() else self._boot_at_ns,
+            self._replug_at_ns,
+            self._injector.next_outage_ns,
+            self._next_noise_ns if now_ns < self._noisy_ns else math.inf,
+        )
+        reads_from = self._reads_from_ns()
+        return min(due, reads_from) if reads_from > now_ns else due
+
+    def read(self, now_ns: int) -> None:
+        data = self._terminal.read(_READ_BYTES)
+        self.counters["bytes_received"] += len(data)
+        if now_ns < self._noisy_ns:
+            data = self._injector.garbage(len(data))
+        elif host_baud := self._wrong_baud():
+            data = self._injector.garble(data, host_baud, self._options.baud)
+        for command in self._device.commands.findall(self._injector.to_board.apply(data)):
+            self._receive(command, max(now_ns, self._received_ns))
+
+    def advance(self, now_ns: int) -> None:
+        """Do everything that is due."""
+        while self._latches and self._latches[0][0] <= now_ns:
+            _, latched, first_byte_ns = self._latches.popleft()
+            self._log.append(latched.states, int(first_byte_ns), time.monotonic_ns(), latched.cause)
+        while self._replies and self._replies[0][0] <= now_ns:
+            self._deliver(self._replies.popleft()[1], now_ns)
+        if self._next_noise_ns <= now_ns < self._noisy_ns:
+            self._next_noise_ns = now_ns + _NOISE_PERIOD_NS
+            count = min(math.ceil(_NOISE_PERIOD_NS / self._byte_ns), _READ_BYTES)
+            self.counters["noise"] += count
+            self._terminal.write(self._injector.garbage(count))
+        if self._injector.next_outage_ns <= now_ns:
+            self._begin_outage(self._injector.take_outage(now_ns), now_ns)
+        if self._replug_at_ns <= now_ns:
+            self.replug()
+        if self._boot_at_ns <= now_ns:
+            self._boot(now_ns)
+        if self._device.due_ns <= now_ns and self._running():
+            self._perform(self._device.tick(now_ns), now_ns, now_ns)
+
+    def inject(self, faults: Faults) -> None:
+        self._injector = Injector(faults, self.counters, time.monotonic_ns())
+        self._noisy_ns = math.inf if faults.noise else 0.0
+        self._stalled_ns = math.inf if faults.stall else 0.0
+        if faults.stall:
+            self.counters["stall"] += 1
+
+    def reboot(self) -> None:
+        if self._plugged:
+            self.counters["reboot"] += 1
+            self._power_off()
+            self._boot_at_ns = time.monotonic_ns() + self._device.boot_ns
+
+    def unplug(self) -> None:
+        if not self._plugged:
+            return
+        self.counters["unplug"] += 1
+        self._power_off()
+        self._plugged = False
+        remove_link(self._port, self._terminal.device)
+        # The next pty is opened while the old one still holds its name, so that their names differ.
+        old, self._terminal = self._terminal, Terminal(self._options.baud)
+        old.close()
+
+    def replug(self) -> None:
+        self._replug_at_ns = math.inf
+        if not self._plugged:
+            self._plugged = True
+            self._boot_at_ns = time.monotonic_ns() + self._device.boot_ns
+            make_link(self._port, self._terminal.device)
+
+    def close(self) -> None:
+        remove_link(self._port, self._terminal.device)
+        self._terminal.close()
+        self._log.close()
+
+    def _running(self) -> bool:
+        return self._plugged and self._boot_at_ns == math.inf
+
+    def _reads_from_ns(self) -> float:
+        return max(self._stalled_ns, self._received_ns - _READ_AHEAD_NS, self._busy_ns - _READ_AHEAD_NS)
+
+    def _wrong_baud(self) -> int | None:
+        host_baud = self._terminal.host_baud()
+        return max(host_baud, 1) if abs(host_baud / self._options.baud - 1) > _BAUD_TOLERANCE else None
+
+    def _receive(self, command: bytes, start_ns: float) -> None:
+        self._received_ns = start_ns + len(command) * self._byte_ns
+        if not self._running():
+            return
+        if self._first_byte_ns is None:
+            self._first_byte_ns = start_ns
+        if start_ns < self._deaf_ns:
+            command = command[math.ceil((self._deaf_ns - start_ns) / self._byte_ns) :]
+        actions = self._device.receive(command, int(self._received_ns))
+        self._perform(actions, self._received_ns, self._first_byte_ns)
+        # A delimiter that comes alone opens the next command, unless it ended one.
+        if command.endswith(self._device.delimiter) and (
+            len(command) > 1 or self._first_byte_ns < start_ns or actions
+        ):
+            self._first_byte_ns = None
+
+    def _perform(self, actions: list[Action], now_ns: float, first_byte_ns: float) -> None:
+        for action in actions:
+            self._busy_ns = max(self._busy_ns, now_ns)
+            if isinstance(action, Latched):
+                self._busy_ns += self._options.latch_us * 1000
+                self._latches.append((self._busy_ns, action, first_byte_ns))
+            elif isinstance(action, Reset):
+                self.reboot()
+            else:
+                self._transmit(action)
+
+    def _transmit(self, reply: bytes) -> None:
+        self._sent_ns = max(self._sent_ns, self._busy_ns) + len(reply) * self._byte_ns
+        if self._device.deaf_while_busy:
+            self._deaf_ns = self._sent_ns
+        delay_ns = self._injector.reply_delay_ns()
+        if delay_ns is None:
+            return
+        due_ns = self._sent_ns + delay_ns
+        if timer_ns := self._options.latency_timer_ms * 1e6:
+            due_ns = math.ceil(due_ns / timer_ns) * timer_ns
+        self._replies.append((due_ns, reply))  # a late reply holds up those behind it, as on a wire
+
+    def _deliver(self, reply: bytes, now_ns: int) -> None:
+        if now_ns < self._noisy_ns:
+            return
+        if host_baud := self._wrong_baud():
+            reply = self._injector.garble(reply, self._options.baud, host_baud)
+        self._terminal.write(self._injector.to_host.apply(reply))
+
+    def _begin_outage(self, outage: str, now_ns: int) -> None:
+        over_ns = now_ns + self._injector.faults.outage_ms * 1e6
+        if outage == "noise":
+            self._noisy_ns = max(self._noisy_ns, over_ns)
+        elif outage == "stall":
+            self.counters["stall"] += 1
+            self._stalled_ns = max(self._stalled_ns, over_ns)
+        elif outage == "reboot":
+            self.reboot()
+        else:
+            self.unplug()
+            self._replug_at_ns = over_ns
+
+    def _power_off(self) -> None:
+        self._latches.clear()
+        self._replies.clear()
+        self._first_byte_ns = None
+        self._busy_ns = self._sent_ns = 0.0
+        self._boot_at_ns = math.inf
+        now = time.monotonic_ns()
+        self._log.append(bytes(self._options.elements), now, now, "boot")
+
+    def _boot(self, now_ns: int) -> None:
+        self._boot_at_ns = math.inf
+        self._perform(self._device.boot(now_ns), now_ns, now_ns)
