@@ -71,7 +71,7 @@ class Blocks:
         odd = np.flatnonzero(np.linalg.norm(unexplained, axis=1) > 1e-6 * sizes)
         if len(odd):
             raise InputError(
-                f"group joins elements {odd[0]} and {widest[self.owner[odd[0]]]}, whose rows of surface differ "
-                "in shape, so no one channel describes their block: use group 1, or one table for both"
+                f"group joins elements {odd[0]} and {widest[self.owner[odd[0]]]}, whose rows of surface "
+                "differ in shape, so no one channel describes their block: use group 1, or one table for both"
             )
         return np.asarray(surface[widest])

@@ -93,7 +93,8 @@ def likely_cause(states: StateArray, measured: ComplexArray, noise: RealArray) -
         return "model"
     repeats = {b for _, b in near}
     settled = [(a, b) for a, b in far if a in repeats and b in repeats]
-    if gap(pairs, turn=True) < 0.1 * gap(pairs):
+    # With one antenna, a turn explains half of any difference, and often far more by chance.
+    if gap(pairs, turn=True) < (0.1 if measured.shape[2] > 1 else 0.02) * gap(pairs):
         return "unsynchronised"
     if settled and gap(settled) < 0.05 * gap(near):
         return "lagging"
