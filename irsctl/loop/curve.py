@@ -19,6 +19,7 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
+from irsctl.files.atomic import write_text
 from irsctl.files.text import read_text
 from irsctl.model.errors import InputError
 
@@ -59,31 +60,21 @@ def make_keys(name: StrPath) -> tuple[Path, Path]:
     public, secret = (key.decode() for key in zmq.curve_keypair())
     body = f'metadata\n    irsctl-version = "{KEY_VERSION}"\ncurve\n    public-key = "{public}"\n'
     secret_path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    _create(secret_path, 0o600, f'# A secret CURVE key. Never share it.\n{body}    secret-key = "{secret}"\n')
+    secret_text = f'# A secret CURVE key. Never share it.\n{body}    secret-key = "{secret}"\n'
+    write_text(secret_path, secret_text, mode=0o600, overwrite=False)
     try:
-        _create(public_path, 0o644, f"# A public CURVE key. Give it to the other end.\n{body}")
-    except OSError:
+        write_text(public_path, f"# A public CURVE key. Give it to the other end.\n{body}", overwrite=False)
+    except BaseException:
         secret_path.unlink()
         raise
     return public_path, secret_path
 
 
-def _create(path: Path, mode: int, text: str) -> None:
-    # The mode is set as the file is made, so a secret is never readable by others, even briefly.
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
-    try:
-        with open(descriptor, "w", encoding="ascii") as file:
-            file.write(text)
-    except OSError:
-        path.unlink()
-        raise
-
-
 def _read_fields(path: Path) -> dict[str, str]:
-    if not path.is_file() or path.stat().st_size > _MAX_KEY_FILE_BYTES:
+    if not path.is_file():
         cause = "is not a key file" if path.exists() else "does not exist"
         raise InputError(f"{path} {cause}: `irsctl keys NAME` makes NAME.key and NAME.key_secret")
-    matches = (_FIELD.fullmatch(line) for line in read_text(path).splitlines())
+    matches = (_FIELD.fullmatch(line) for line in read_text(path, _MAX_KEY_FILE_BYTES).splitlines())
     fields = {match[1].lower(): match[2] for match in matches if match}
     version = fields.get("irsctl-version", str(KEY_VERSION))
     if version != str(KEY_VERSION):

@@ -18,6 +18,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.files.atomic import FilePath
 from irsctl.model.channel import ARRAY_NAMES, AXES, Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
@@ -81,7 +82,6 @@ class Call(_Record, tag="solve"):
     states: bytes | None = None
     theta: list[float] | None = None
     result: int | None = None  # the design's fingerprint; None if the solver refused the channel
-    cut_short: bool = False  # by a deadline, which no replay can repeat
 
 
 class Published(_Record, tag="published"):
@@ -112,9 +112,7 @@ class Recorder:
     Records are encoded by the caller, so the thread needs the interpreter only a few times a second.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], overwrite: bool = False, *, buffer_bytes: int = _BUFFER_BYTES
-    ) -> None:
+    def __init__(self, path: FilePath, overwrite: bool = False, *, buffer_bytes: int = _BUFFER_BYTES) -> None:
         self.path = Path(path)
         self.problem = ""  # why recording has stopped
         self._descriptor = _create(self.path, overwrite)
@@ -131,7 +129,7 @@ class Recorder:
         self._thread.start()
 
     def solver(self, settings: Settings) -> Solver:
-        """Return a Solver whose settings and calls go into the recording."""
+        """Return the daemon's kind of Solver, whose settings and calls go into the recording."""
         return _RecordingSolver(settings, self, next(self._solver_numbers))
 
     def published(self, message: bytes) -> None:
@@ -227,7 +225,7 @@ def _create(path: Path, overwrite: bool) -> int:
 class _RecordingSolver(Solver):
     def __init__(self, settings: Settings, recorder: Recorder, number: int) -> None:
         self._recorder, self._number, self._announced = recorder, number, False
-        super().__init__(settings)
+        super().__init__(settings, _single=True)
         self._announce()
 
     def reset(self) -> None:
@@ -267,14 +265,13 @@ class _RecordingSolver(Solver):
         if self._announce() and self._recorder._put_channel(channel):
             if design is not None:
                 call.result = fingerprint(design.W.astype("<c8", order="C"), design.states)
-                call.cut_short = design.status == "deadline"
             self._recorder._put(call)
 
 
 class Recording:
     """Iterates over a file's records, up to the last whole one. `unread_bytes` then says what was left."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
         try:
             facts = self.path.stat()
