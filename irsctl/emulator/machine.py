@@ -18,6 +18,7 @@ _BITS_PER_BYTE = 10  # 8N1
 _BAUD_TOLERANCE = 0.03
 _READ_AHEAD_NS = 5_000_000  # a longer backlog stays in the pty, and so pushes back on the host
 _READ_BYTES = 4096
+_WRITE_BYTES = 1024  # a long reply trickles out, as a pty cannot take it whole
 _NOISE_PERIOD_NS = 2_000_000
 
 
@@ -176,10 +177,12 @@ class Machine:
         delay_ns = self._injector.reply_delay_ns()
         if delay_ns is None:
             return
-        due_ns = self._sent_ns + delay_ns
-        if timer_ns := self._options.latency_timer_ms * 1e6:
-            due_ns = math.ceil(due_ns / timer_ns) * timer_ns
-        self._replies.append((due_ns, reply))  # a late reply holds up those behind it, as on a wire
+        for start in range(0, len(reply), _WRITE_BYTES):
+            end = min(start + _WRITE_BYTES, len(reply))
+            due_ns = self._sent_ns + delay_ns - (len(reply) - end) * self._byte_ns
+            if timer_ns := self._options.latency_timer_ms * 1e6:
+                due_ns = math.ceil(due_ns / timer_ns) * timer_ns
+            self._replies.append((due_ns, reply[start:end]))  # a late one holds up the rest, as on a wire
 
     def _deliver(self, reply: bytes, now_ns: int) -> None:
         if now_ns < self._noisy_ns:

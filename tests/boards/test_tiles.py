@@ -1,0 +1,78 @@
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from irsctl.boards.config import BoardConfig, open_board
+from irsctl.boards.waiting import wait_for
+from tests.emulator.driving import PATIENCE_S, connected, latch, random_pattern, settle
+
+
+def test_a_grid_of_tiles_counts_row_by_row_across_the_surface(make_board):
+    tiles = [make_board(elements=6, bits=5, columns=3) for _ in range(4)]
+    with connected(*tiles, tile_columns=2) as board:
+        assert (board.info.elements, board.info.columns) == (24, 6)
+        assert latch(board, range(24)) == bytes(range(24))
+    shown = [np.reshape(list(tile.pattern), (2, 3)) for tile in tiles]
+    assert np.block([shown[:2], shown[2:]]).ravel().tolist() == list(range(24))
+    with connected(*tiles, tile_columns=2) as board:
+        assert board.confirmed == bytes(range(24))
+
+
+def test_stacked_tiles_may_differ_in_size(make_board):
+    tiles = [make_board(elements=4, bits=4), make_board(elements=6, bits=4)]
+    with connected(*tiles) as board:
+        latch(board, range(10))
+    assert [tile.pattern for tile in tiles] == [bytes(range(4)), bytes(range(4, 10))]
+
+
+def test_no_tile_latches_until_all_have_staged(make_board):
+    prompt, slow = make_board(), make_board()
+    with connected(prompt, slow) as board:
+        slow.inject(stall=True)
+        pattern = random_pattern(1, 32)
+        board.send(pattern, time.monotonic_ns())
+        assert not wait_for(board, lambda: prompt.latches.count > 1, 0.1)
+        assert (board.in_flight, board.confirmed) == (pattern, bytes(32))
+        slow.heal()
+        settle(board)
+        assert board.confirmed == pattern == prompt.pattern + slow.pattern
+
+
+def test_a_lost_tile_voids_the_surface_and_the_others_keep_their_pattern(make_board):
+    kept, lost = make_board(), make_board()
+    first, second = random_pattern(1, 32), random_pattern(2, 32)
+    with connected(kept, lost) as board:
+        latch(board, first)
+        lost.unplug()
+        board.send(second, time.monotonic_ns())
+        assert wait_for(board, lambda: board.confirmed is None, PATIENCE_S)
+        assert lost.port in board.problem
+        assert board.counters["disconnects"] == 1
+        lost.replug()
+        settle(board)
+        assert board.confirmed == first[:16] + bytes(16) == kept.pattern + lost.pattern
+        assert latch(board, second) == second == kept.pattern + lost.pattern
+
+
+def test_tiles_that_cannot_stage_are_unknown_while_one_lags(make_board):
+    prompt, slow = make_board(board="opensourceris"), make_board(board="opensourceris")
+    pattern = random_pattern(1, 512, 1)
+    with connected(prompt, slow, frequency_ghz=5.5) as board:
+        assert board.info.reflections.shape == (2,)
+        slow.inject(stall=True)
+        board.send(pattern, time.monotonic_ns())
+        assert wait_for(board, lambda: board.confirmed is None, PATIENCE_S)
+        assert board.counters["tiles_out_of_step"] == 1
+        slow.heal()
+        settle(board)
+        assert board.confirmed == pattern == prompt.pattern + slow.pattern
+
+
+@pytest.mark.parametrize(("odd", "message"), [({"bits": 1}, "bits"), ({"elements": 4}, "equal rectangles")])
+def test_tiles_that_do_not_fit_are_explained(make_board, odd, message):
+    config = BoardConfig(port=(make_board().port, make_board(**odd).port), tile_columns=2)
+    with closing(open_board(config)) as board:
+        assert wait_for(board, lambda: message in board.problem, PATIENCE_S)
+        assert (board.ready, board.confirmed) == (False, None)
