@@ -19,12 +19,27 @@ FIRST_PENALTY, GREATEST_PENALTY, PENALTY_GROWTH = 10.0, 30.0, 3.0
 MOST_PENALTY_STEPS = 2
 
 
+class _BeamProblem:
+    """Algorithm 1's beam step, with real parts stacked on imaginary ones.
+
+    With parameters, cvxpy compiles it once for a run. Building it at each step takes ten times as long.
+    """
+
+    def __init__(self, receivers: int, antennas: int, users: int) -> None:
+        self.H = cp.Parameter((2 * receivers, 2 * antennas))
+        self.L, self.root_C = cp.Parameter((2 * receivers, users)), cp.Parameter((2 * receivers, users))
+        self.W, Y = cp.Variable((2 * antennas, users)), cp.Variable((2 * receivers, users))
+        gain = 2 * cp.sum(cp.multiply(self.L, Y)) - cp.sum_squares(cp.multiply(self.root_C, Y))
+        self.problem = cp.Problem(cp.Maximize(gain), [self.H @ self.W == Y, cp.sum_squares(self.W) <= 1])
+
+
 class Convex:
     """Solves the convex steps of one run, and remembers which of them failed."""
 
     def __init__(self) -> None:
         self.answered = 0
         self.failures: list[str] = []
+        self._beams: _BeamProblem | None = None
 
     def solve(self, step: str, problem: Any, may_be_infeasible: bool = False) -> bool:
         """Return whether the variables now hold a solution. Callers score it, so a rough one will do."""
@@ -44,12 +59,16 @@ class Convex:
 
     def beam_step(self, H: ComplexArray, L: ComplexArray, C: RealArray) -> ComplexArray | None:
         """Algorithm 1's beam step: maximise the surrogate within the power budget."""
-        W = cp.Variable((H.shape[1], L.shape[1]), complex=True)
-        Y = H @ W
-        gain = 2 * cp.real(cp.sum(cp.multiply(L.conj(), Y))) - cp.sum_squares(cp.multiply(np.sqrt(C), Y))
-        if not self.solve("beam step", cp.Problem(cp.Maximize(gain), [cp.sum_squares(W) <= 1])):
+        if self._beams is None:
+            self._beams = _BeamProblem(*H.shape, L.shape[1])
+        beams = self._beams
+        beams.H.value = np.block([[H.real, -H.imag], [H.imag, H.real]])
+        beams.L.value = np.vstack([L.real, L.imag])
+        beams.root_C.value = np.sqrt(np.vstack([C, C]))
+        if not self.solve("beam step", beams.problem):
             return None
-        return within_budget(W.value)
+        real, imaginary = np.split(beams.W.value, 2)
+        return within_budget(real + 1j * imaginary)
 
     def penalised_phases(
         self, start: ComplexArray, model: Callable[[Expression], tuple[Expression, Constraints]]

@@ -1,0 +1,101 @@
+"""The channels of a benchmark: seeded scenarios, or a folder of files with their best known results."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irsctl.files.channels import load_channels
+from irsctl.files.sheets import read_sheet
+from irsctl.model.channel import Channel
+from irsctl.model.errors import InputError
+from irsctl.model.settings import Settings
+from irsctl.simulation.scenario import Scenario, complex_normal
+
+BEST_KNOWN_FILE = "best-known.csv"
+_BEST_KNOWN_COLUMNS = ("case", "mode", "bits", "delta", "best_known")
+_SUFFIXES = (".npz", ".mat")
+
+
+@dataclass(frozen=True)
+class Case:
+    """One channel. `drift(correlation)` yields it, and then its neighbours in time without end."""
+
+    family: str
+    channel: Channel
+    drift: Callable[[float], Iterator[Channel]]
+    best_known: float | None = None
+
+
+def scenario_cases(scenario: Scenario, trials: int, seed: int) -> list[Case]:
+    family = f"{scenario.model}{'-direct' * scenario.direct}-M{scenario.M}-N{scenario.N}-K{scenario.K}"
+    seeds = range(seed, seed + trials)
+    return [Case(family, scenario.draw(each), partial(scenario.drift, each)) for each in seeds]
+
+
+def file_cases(path: Path, settings: Settings, reading: Mapping[str, Any], most: int | None) -> list[Case]:
+    """Return the channels of a folder or of one file: the first `most` of each family, or all."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    files = [path]
+    if path.is_dir():
+        files = sorted(f for f in path.iterdir() if f.suffix.lower() in _SUFFIXES and f.name[0] != ".")
+        if not files:
+            raise InputError(f"{path} holds no .npz or .mat files")
+    listing = files[0].with_name(BEST_KNOWN_FILE)
+    best = read_best_known(listing, settings) if listing.exists() else {}
+    families: dict[str, list[Case]] = {}
+    for file in files:
+        family = re.sub(r"[-_ ]+\d+$", "", file.stem)
+        cases = families.setdefault(family, [])
+        channels = load_channels(file, **reading)
+        for channel in channels[: None if most is None else most - len(cases)]:
+            try:
+                settings.check_fits(channel)
+            except InputError as error:
+                raise InputError(f"{file}: {error}") from None
+            known = best.get(file.stem.lower()) if len(channels) == 1 else None
+            cases.append(Case(family, channel, partial(drift_around, channel, settings.seed), known))
+    return [case for cases in families.values() for case in cases]
+
+
+def read_best_known(path: Path, settings: Settings) -> dict[str, float]:
+    """Return the best known result of each case, by its name in lower case, for this mode, bits and δ."""
+
+    def names(cells: list[str]) -> list[str]:
+        return [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
+
+    sheet = read_sheet(
+        path, lambda cells: set(_BEST_KNOWN_COLUMNS) <= set(names(cells)), ", ".join(_BEST_KNOWN_COLUMNS)
+    )
+    case, mode, bits, delta, value = (names(sheet.header).index(name) for name in _BEST_KNOWN_COLUMNS)
+    rows = zip(sheet.rows, sheet.integers(bits), sheet.numbers(delta), sheet.numbers(value), strict=True)
+    return {
+        row[case].lower(): best
+        for row, row_bits, row_delta, best in rows
+        if settings.surface is None
+        and (row[mode].lower(), row_bits) == (settings.mode, settings.bits or 0)
+        and all(math.isclose(row_delta, each) for each in settings.deltas)
+    }
+
+
+def drift_around(channel: Channel, seed: int, correlation: float) -> Iterator[Channel]:
+    """Yield `channel`, and then channels in which each receiver's link to each element fades on its own.
+
+    Every link keeps its mean power, and G stays as it is.
+    """
+    rng, arrays = np.random.default_rng(seed), channel.arrays()
+    gains = {
+        name: np.ones((*array.shape[:-1], 1) if name.startswith("cascaded") else array.shape, dtype=complex)
+        for name, array in arrays.items()
+        if name != "G"
+    }
+    while True:
+        yield Channel(**arrays | {name: arrays[name] * gain for name, gain in gains.items()})
+        for name, gain in gains.items():
+            gains[name] = correlation * gain + math.sqrt(1 - correlation**2) * complex_normal(rng, gain.shape)

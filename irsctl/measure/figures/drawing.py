@@ -1,0 +1,114 @@
+"""Writes an experiment's estimates as a picture and as CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, fields
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from irsctl.files.atomic import atomic_write, write_text
+from irsctl.measure.figures.experiments import Experiment
+from irsctl.measure.figures.monte_carlo import CONFIDENCE, Estimate
+
+# From Okabe and Ito's palette, which stays distinct under colour blindness.
+_COLOURS = ("#56B4E9", "#0072B2", "#E69F00", "#D55E00", "#7F7F7F")
+_MARKERS = "os^Dx"
+_MOST_MARKED_POINTS = 12
+_TIME_UNITS = ((1e6, "s"), (1e3, "ms"), (0, "µs"))
+
+
+def write_csv(path: Path, estimates: Sequence[Estimate]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(field.name for field in fields(Estimate))
+    for estimate in estimates:
+        writer.writerow(_cell(value) for value in astuple(estimate))
+    write_text(path, text.getvalue())
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    return "" if math.isnan(value) else f"{value:.6g}"
+
+
+def write_png(path: Path, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
+    figure = Figure(figsize=(7.2, 5.0), dpi=110, layout="constrained")
+    axes = figure.add_subplot()
+    _draw_curves(axes, experiment, estimates)
+    _label_x(axes, experiment, estimates)
+    axes.set_ylabel(experiment.y_label)
+    if "dBm" not in experiment.y_label:
+        axes.set_ylim(0, 1.02 if experiment.name == "cdf" else None)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(experiment.title)
+    axes.set_title(_subtitle(experiment, estimates), fontsize=9, color="0.3")
+    if estimates:
+        figure.legend(loc="outside lower center", ncols=2, fontsize=8.5, frameon=False, handlelength=3)
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", metadata={"Software": None})
+
+
+def _draw_curves(axes: Axes, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
+    names = list(dict.fromkeys(estimate.curve for estimate in estimates))
+    for (name, method), group in groupby(estimates, lambda estimate: (estimate.curve, estimate.method)):
+        x, mean, low, high = np.array([(each.x, each.mean, each.low, each.high) for each in group]).T
+        x = np.where(np.isinf(x), len(x), x)  # continuous phases stand one step after the last count of bits
+        index = names.index(name)
+        axes.plot(
+            x,
+            mean,
+            color=_COLOURS[index],
+            linestyle="none" if len(x) == 1 else "--" if method == "paper" else "-",
+            marker=_MARKERS[index] if len(x) <= _MOST_MARKED_POINTS else None,
+            markersize=9 if len(x) == 1 else 5,
+            markerfacecolor="white" if method == "paper" else None,
+            label=f"{name} (paper's method)" if method == "paper" and not experiment.timed else name,
+        )
+        if len(x) == 1:
+            axes.vlines(x, low, high, color=_COLOURS[index], alpha=0.25, linewidth=6)
+        else:
+            axes.fill_between(x, low, high, color=_COLOURS[index], alpha=0.12, linewidth=0)
+
+
+def _label_x(axes: Axes, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
+    grid = experiment.grid
+    axes.set_xlabel(experiment.x_label.removesuffix(" (µs)"))
+    if experiment.log_x:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(FuncFormatter(_time_tick) if experiment.timed else "{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    if 0 < len(grid) <= _MOST_MARKED_POINTS:
+        ticks = {len(grid) if math.isinf(x) else x: "continuous" if math.isinf(x) else f"{x:g}" for x in grid}
+        axes.set_xticks(list(ticks), list(ticks.values()))
+    elif grid:
+        # Long grids end where the last curve comes to rest.
+        final = {(each.curve, each.method): each.mean for each in estimates}
+        moving = [each.x for each in estimates if each.mean != final[each.curve, each.method]]
+        axes.set_xlim(grid[0], grid[min(len(grid) - 1, grid.index(max(moving, default=grid[0])) + 2)])
+
+
+def _time_tick(microseconds: float, position: int) -> str:
+    size, unit = next(each for each in _TIME_UNITS if microseconds >= each[0])
+    return f"{microseconds / max(size, 1):g} {unit}"
+
+
+def _subtitle(experiment: Experiment, estimates: Sequence[Estimate]) -> str:
+    scenario = experiment.scenario
+    facts = {"antennas": f"M={scenario.M}", "N": f"N={scenario.N}", "K": f"K={scenario.K}"}
+    if not experiment.timed:
+        facts["delta"] = "δ=0.02"
+    facts.pop(experiment.name, None)
+    counts = " and ".join(map(str, dict.fromkeys(estimate.trials for estimate in estimates))) or "no usable"
+    return (
+        f"{', '.join(facts.values())}, {scenario.model} channel model; "
+        f"{counts} trial{'s' * (counts != '1')}, {CONFIDENCE:.0%} confidence bands"
+    )
