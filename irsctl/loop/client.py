@@ -125,6 +125,10 @@ class Client:
                     raise RunError(f"no decision came, as the daemon holds: {printable(self._newest.detail)}")
                 raise RunError(f"no decision came from {self.decisions} in time")
 
+    def fileno(self) -> int:
+        """Return a descriptor for `select`. It is edge-triggered: call `receive(0)` until None first."""
+        return self._socket(zmq.SUB).fileno()
+
     def latest(self) -> Decision | None:
         """Return the decision now in force, without waiting. None means that nothing may be transmitted."""
         while self.receive(0) is not None:
@@ -141,9 +145,10 @@ class Client:
         self.connect()
         while stop is None or not stop.is_set():
             message = self.receive(_POLL_S)
-            # Any later message means that the surface has moved on from this probe's pattern.
+            # Any later message but the repeated hold means that the surface has moved on from this probe.
             while message is not None and (later := self.receive(0)) is not None:
-                message = later
+                if not (isinstance(later, Hold) and later.reason == "probing"):
+                    message = later
             if isinstance(message, Probe) and (seen := measure(message)) is not None:
                 users, eve = seen if isinstance(seen, tuple) else (seen, None)
                 self.send_measurement(message.id, users, eve)

@@ -1,0 +1,263 @@
+"""The daemon: a thin loop that gives the controller its sockets, its board and the time."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import select
+from logging import INFO, WARNING
+from time import monotonic_ns
+
+import msgspec
+import zmq
+
+from irsctl.boards.config import open_board
+from irsctl.loop import realtime, status
+from irsctl.loop.config import DaemonConfig
+from irsctl.loop.control import Control
+from irsctl.loop.controller import Controller
+from irsctl.loop.curve import Gate, ServerKeys, is_loopback
+from irsctl.loop.gnuradio import GnuRadioStream
+from irsctl.loop.intake import Intake
+from irsctl.loop.log import Journal
+from irsctl.loop.messages import VERSION, Decision, Hold, Probe, Status, encode
+from irsctl.loop.minded import MindedSolver
+from irsctl.loop.planner import Plan, wire_solver
+from irsctl.loop.recording import Recorder
+from irsctl.loop.sockets import Endpoint, check_address
+from irsctl.model.errors import InputError
+from irsctl.model.settings import Settings
+
+_SOCKET_KINDS = {"estimates": zmq.SUB, "decisions": zmq.PUB, "control": zmq.ROUTER}
+_CHORES_NS = 100_000_000
+_LONG_SOLVE_NS = 1_000_000
+_RATE_WINDOW_NS = 1_000_000_000
+_MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
+_NOBLOCK = int(zmq.NOBLOCK)
+_send = zmq.backend.Socket.send  # beneath pyzmq's Python wrapper, which doubles the cost
+
+
+class _Stopped(Exception):
+    """Leaves a long solve behind."""
+
+
+class Daemon:
+    """Opens everything, or raises having opened nothing. `run` then loops until `stop`."""
+
+    def __init__(self, config: DaemonConfig) -> None:
+        self.config = config
+        self.metrics_url: str | None = None
+        self._stopping = False
+        self._started_ns = self._chores_ns = self._rate_ns = monotonic_ns()
+        self._rate_count, self._decisions_per_s = 0, 0.0
+        self._realtime: dict[str, str] = {}
+        self._recorder: Recorder | None = None
+        self._last_published: object = None
+        self._has_fitted = False
+        with contextlib.ExitStack() as cleanup:
+            self._open(cleanup)
+            self._cleanup = cleanup.pop_all()
+
+    def __enter__(self) -> Daemon:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def stop(self) -> None:
+        """Make `run` return soon. Any thread or signal handler may call this."""
+        self._stopping = True
+
+    def run(self) -> None:
+        process = self.config.process
+        self._journal.say(INFO, ", ".join(f"{name} at {address}" for name, address in self.addresses.items()))
+        self._realtime = realtime.tune(process.cpu, process.priority, process.busy_poll)
+        for name, outcome in self._realtime.items():
+            self._journal.say(INFO if outcome == realtime.GRANTED else WARNING, f"{name}: {outcome}")
+        try:
+            with realtime.quiet_interpreter(), contextlib.suppress(_Stopped):
+                self._loop()
+        finally:
+            self._publish(Hold(VERSION, "stopped", "the daemon has stopped"))
+            self._journal.report(self.controller, monotonic_ns())
+            self._journal.say(INFO, f"stopped after {self.controller.tally.counters['decisions']} decisions")
+
+    def status(self) -> Status:
+        """Return a snapshot. Any thread may call this."""
+        controller = self.controller
+        in_force, counters = controller.in_force, status.count_events(controller)
+        if self._gate is not None:
+            counters["refused_keys"] = self._gate.refused
+        return Status(
+            VERSION,
+            pid=os.getpid(),
+            uptime_s=(monotonic_ns() - self._started_ns) / 1e9,
+            rss_bytes=status.resident_bytes(),
+            addresses=self.addresses,
+            curve=self._gate is not None,
+            board=status.describe_board(self._board, self.config.board, controller.planner.misfit),
+            settings=status.describe_settings(controller.planner),
+            hold=in_force if isinstance(in_force, Hold) else None,
+            decision=in_force if isinstance(in_force, Decision) else None,
+            decisions_per_s=self._decisions_per_s,
+            counters=counters,
+            last_rejection=controller.tally.last_rejection,
+            latency_us=status.recent_latency_us(controller.timings),
+            realtime=self._realtime,
+            recording=None if self._recorder is None else self._recorder.status(),
+            sounding=controller.sounder.progress(),
+        )
+
+    def _open(self, cleanup: contextlib.ExitStack) -> None:
+        config, process = self.config, self.config.process
+        keys = None if process.key is None else ServerKeys.load(process.key, process.allowed)
+        for name in _SOCKET_KINDS:
+            check_address(name, getattr(process, name), protected=keys is not None or process.insecure)
+        stream = None if process.gnuradio is None else GnuRadioStream(process.gnuradio)
+        self._journal = cleanup.enter_context(contextlib.closing(Journal()))
+        self._board = cleanup.enter_context(contextlib.closing(open_board(config.board)))
+        self.controller = Controller(self._board, config.settings, config.loop, config.sounding, self._solver)
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        cleanup.callback(context.destroy)
+        self._gate = None if keys is None else cleanup.enter_context(contextlib.closing(Gate(context, keys)))
+        self._endpoints: dict[str, Endpoint] = {}
+        for name, kind in _SOCKET_KINDS.items():
+            endpoint = Endpoint(context, kind, name, getattr(process, name), process.heartbeat_ms, self._gate)
+            self._endpoints[name] = cleanup.enter_context(contextlib.closing(endpoint))
+        self.addresses = {name: endpoint.address for name, endpoint in self._endpoints.items()}
+        self._decisions = self._endpoints["decisions"].socket
+        self._intake = Intake(self._endpoints["estimates"], self.controller, stream)
+        self._control = Control(self._endpoints["control"].socket, self.controller, self.status)
+        if process.metrics is not None:
+            self._serve_metrics(str(process.metrics), cleanup)
+        # Last, so that no other refusal leaves a new file behind, or has emptied an old one.
+        if process.record is not None:
+            self._recorder = Recorder(process.record, process.overwrite)
+            cleanup.callback(self._close_recording, self._recorder)
+        if stream is not None:
+            self._journal.say(INFO, f"reading GNU Radio vectors of length {stream.vector_length}")
+
+    def _serve_metrics(self, address: str, cleanup: contextlib.ExitStack) -> None:
+        from irsctl.loop.metrics import MetricsServer, split_address
+
+        if not is_loopback(split_address(address)[0]) and not self.config.process.insecure:
+            raise InputError(
+                f"metrics is {address}, which is not loopback, and CURVE does not cover it: pass --insecure"
+            )
+        server = MetricsServer(address, lambda: msgspec.to_builtins(self.status(), builtin_types=(bytes,)))
+        cleanup.callback(server.close)
+        self.metrics_url = server.url
+        self._journal.say(INFO, f"metrics at {server.url}")
+
+    def _close_recording(self, recorder: Recorder) -> None:
+        recorder.close()
+        self._journal.recording(recorder.problem)
+
+    def _solver(self, settings: Settings) -> MindedSolver:
+        make = wire_solver if self._recorder is None else self._recorder.solver
+        return MindedSolver(make, settings, self._mind)
+
+    def _loop(self) -> None:
+        board, controller, busy = self._board, self.controller, self.config.process.busy_poll
+        # ZeroMQ's descriptors are edge-triggered: a socket counts as readable until it has been emptied.
+        estimates_fd, control_fd = (
+            self._endpoints[name].socket.fileno() for name in ("estimates", "control")
+        )
+        estimates = requests = steps = True
+        descriptors: tuple[int, ...] | None = None
+        while not self._stopping:
+            if board.descriptors != descriptors:
+                descriptors, poller = board.descriptors, select.poll()
+                for descriptor in (estimates_fd, control_fd, *descriptors):
+                    poller.register(descriptor, select.POLLIN)
+            due = min(board.due_ns, controller.due_ns, self._chores_ns)
+            backlog = estimates or requests or steps
+            events = poller.poll(0 if busy or backlog else max(0, due - monotonic_ns()) / 1e6)
+            now = monotonic_ns()
+            if not (events or backlog or now >= due):
+                continue
+            for descriptor, _ in events:
+                if descriptor == estimates_fd:
+                    estimates = True
+                elif descriptor == control_fd:
+                    requests = True
+                else:
+                    board.service(now)
+            if estimates:
+                estimates = self._intake.drain(now)
+            steps = self._act()
+            if requests:
+                requests = self._control.serve()
+            if now >= self._chores_ns:
+                self._do_chores(now)
+                estimates = requests = True  # reconnecting and minding use up a socket's edge
+
+    def _act(self) -> bool:
+        """Carry out the controller's steps. Return whether there are more."""
+        board, controller = self._board, self.controller
+        now = monotonic_ns()
+        for _ in range(_MOST_STEPS):
+            if now >= board.due_ns:
+                board.service(now)
+            action = controller.step(now)
+            if action is None:
+                return False
+            if isinstance(action, Plan):
+                action.solved = now = monotonic_ns()
+                if now - action.started > _LONG_SOLVE_NS:  # the board may have spoken meanwhile
+                    board.service(now)
+                continue
+            if isinstance(action, bytes):
+                board.send(action, now)
+            else:
+                self._publish(action)
+            now = monotonic_ns()
+            controller.done(now)
+        return True
+
+    def _publish(self, message: Decision | Hold | Probe) -> None:
+        frame = encode(message)
+        _send(self._decisions, frame, _NOBLOCK)
+        if message is not self._last_published:
+            self._last_published = message
+            if type(message) is not Decision:
+                self._journal.published(message)
+            if self._recorder is not None:
+                self._recorder.published(frame)
+
+    def _mind(self) -> None:
+        """During a long solve, feed the board's watchdog, publish holds and answer the operator."""
+        if self._stopping:
+            raise _Stopped
+        now = monotonic_ns()
+        self._board.service(now)
+        if (hold := self.controller.mind(now)) is not None:
+            self._publish(hold)
+        self._control.serve(solving=True)
+        if now >= self._chores_ns:
+            self._look_around(now)
+
+    def _do_chores(self, now: int) -> None:
+        planner = self.controller.planner
+        # At the start a contradiction is a mistake to report. Later it is another board, which may go again.
+        self._has_fitted |= planner.settings is not None
+        if planner.misfit and not self._has_fitted:
+            raise InputError(planner.misfit)
+        self._chores_ns = now + _CHORES_NS
+        self._look_around(now)
+
+    def _look_around(self, now: int) -> None:
+        controller = self.controller
+        for endpoint in self._endpoints.values():
+            endpoint.watch(now, controller.tally)
+        if now - self._rate_ns >= _RATE_WINDOW_NS:
+            count = controller.tally.counters["decisions"]
+            self._decisions_per_s = (count - self._rate_count) * 1e9 / (now - self._rate_ns)
+            self._rate_count, self._rate_ns = count, now
+        self._journal.report(controller, now)
+        if self._recorder is not None:
+            self._journal.recording(self._recorder.problem)
+        realtime.collect_if_needed()
