@@ -16,7 +16,7 @@ _QUANTILES = {"p50": "0.5", "p99": "0.99", "max": "1"}
 
 
 def split_address(address: str | int) -> tuple[str, int]:
-    """Return the host and port of "[HOST:]PORT". The host is loopback unless given; port 0 is any free one."""
+    """Return the host and port of "[HOST:]PORT". The default host is loopback; port 0 is any free one."""
     host, _, port = str(address).strip().rpartition(":")
     if not re.fullmatch("[0-9]{1,5}", port) or int(port) > 65_535 or "/" in host:
         raise InputError(f"metrics is {printable(address, 80)!r}, but must be PORT or HOST:PORT, as in 9464")

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.files.atomic import FilePath
+from irsctl.loop.messages import Decision
 from irsctl.model.channel import ARRAY_NAMES, AXES, Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
@@ -81,7 +82,7 @@ class Call(_Record, tag="solve"):
     solver: int
     states: bytes | None = None
     theta: list[float] | None = None
-    result: int | None = None  # the design's fingerprint; None if the solver refused the channel
+    result: tuple[int, int] | None = None  # the design's fingerprint; None if the solver refused the channel
 
 
 class Published(_Record, tag="published"):
@@ -96,9 +97,10 @@ Record = Start | NewSolver | Reset | Estimate | Call | Published | Gap
 _encode = msgspec.msgpack.Encoder().encode
 
 
-def fingerprint(beams: Any, states: Any) -> int:
-    """Return the CRC-32 of complex64 beams and uint8 states, which ties a decision to its call."""
-    return zlib.crc32(b"" if states is None else states, zlib.crc32(beams))
+def fingerprint(result: Design | Decision) -> tuple[int, int]:
+    """Return the CRC-32 of the complex64 beams and that of the states, which tie a decision to its call."""
+    beams: Any = result.W.astype("<c8", order="C")
+    return zlib.crc32(beams), 0 if result.states is None else zlib.crc32(result.states.tobytes())
 
 
 def _framed(record: Record) -> bytes:
@@ -118,7 +120,7 @@ class Recorder:
         self._descriptor = _create(self.path, overwrite)
         self._buffer_bytes = buffer_bytes
         self._queue: deque[bytes] = deque()
-        # Each count has one writing thread, so none needs a lock.
+        self._putting = threading.Lock()  # a long solve has a thread of its own. The writer never takes it
         self._queued_bytes = self._dropped = self._unmarked = 0
         self._written_bytes = self._written_records = 0
         self._channel: Channel | None = None
@@ -146,7 +148,8 @@ class Recorder:
 
     def close(self) -> None:
         """Write what is left, waiting a few seconds at most."""
-        self._mark_gap()
+        with self._putting:
+            self._mark_gap()
         self._closing.set()
         self._thread.join(_CLOSE_TIMEOUT_S)
         if self._thread.is_alive():
@@ -155,15 +158,16 @@ class Recorder:
     def _put(self, record: Record) -> bool:
         if self.problem:
             return False
-        # After a drop, wait for half the buffer, so that a slow disk leaves a few gaps and not thousands.
-        room = self._buffer_bytes // 2 if self._unmarked else self._buffer_bytes
-        if self._queued_bytes - self._written_bytes > room:
-            self._dropped += 1
-            self._unmarked += 1
-            self._channel = None
-            return False
-        self._mark_gap()
-        self._enqueue(_framed(record))
+        with self._putting:
+            # After a drop, wait for half the buffer, so that a slow disk leaves a few gaps, not thousands.
+            room = self._buffer_bytes // 2 if self._unmarked else self._buffer_bytes
+            if self._queued_bytes - self._written_bytes > room:
+                self._dropped += 1
+                self._unmarked += 1
+                self._channel = None
+                return False
+            self._mark_gap()
+            self._enqueue(_framed(record))
         return True
 
     def _put_channel(self, channel: Channel) -> bool:
@@ -264,7 +268,7 @@ class _RecordingSolver(Solver):
     def _record(self, channel: Channel, call: Call, design: Design | None) -> None:
         if self._announce() and self._recorder._put_channel(channel):
             if design is not None:
-                call.result = fingerprint(design.W.astype("<c8", order="C"), design.states)
+                call.result = fingerprint(design)
             self._recorder._put(call)
 
 

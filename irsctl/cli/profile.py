@@ -1,0 +1,232 @@
+"""`irsctl profile`: where the loop's time goes, beside the floor of a bare relay."""
+
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.table import Table
+
+from irsctl.cli.board_options import board_flags
+from irsctl.cli.client_options import client_flags
+from irsctl.cli.options import SETTING_FLAGS, Flag, JsonFlag, flag_group
+from irsctl.cli.output import console, print_json, progress_bar
+from irsctl.model.errors import InputError, RunError, printable
+
+if TYPE_CHECKING:
+    from irsctl.measure.latency.run import Run
+
+_LOAD_FLAGS = {
+    "rate": Flag(float, "Estimates a second. Default 500, or what keeps a slow link half busy."),
+    "correlation": Flag(float, "Of the channel's scatter, from one estimate to the next. Default 0.999."),
+    "antennas": Flag(int, "M. Default 10."),
+    "users": Flag(int, "K. Default 6."),
+    "model": Flag(str, "The channel model: paper (the default) or rician."),
+}
+_EMULATOR_FLAGS = {
+    "elements": Flag(int, "N, of the emulated board. Default 16."),
+    "latch_us": Flag(float, "The emulated board's time to latch."),
+    "latency_timer_ms": Flag(float, "The emulated USB adapter's timer, such as FTDI's 16."),
+}
+# These go to the daemon as they were typed.
+_DAEMON_FLAGS = {
+    "cpu": Flag(int, "Pin the daemon to this CPU."),
+    "priority": Flag(int, "Ask for this real-time priority, from 1 to 99, for the daemon."),
+    "min_gain": Flag(float, "The fraction by which a new pattern must be better to be sent."),
+    "record": Flag(str, "Have the daemon record to this file, to see what recording costs."),
+    **{name: Flag(flag.kind, flag.help) for name, flag in SETTING_FLAGS.items()},
+}
+_SPANS = {
+    "to_wire_us": "estimate to wire",
+    "relay_us": "bare relay to wire",
+    "latch_to_decision_us": "latch to decision",
+    "age_us": "age of a decision",
+    "answer_us": "wait for an answer",
+    "own_work_us": "own work beyond the solve",
+    "relay_write_us": "bare relay's write",
+    "sender_lag_us": "sender behind schedule",
+}
+_SECONDS = (0.05, 3600)
+
+
+@flag_group("daemon_flags", _DAEMON_FLAGS)
+@client_flags("control")
+@board_flags("flip", "rotate", "wiring", "tile_columns", "watchdog_ms")
+@flag_group("emulator", _EMULATOR_FLAGS)
+@flag_group("load", _LOAD_FLAGS)
+def command(
+    load: dict[str, Any],
+    emulator: dict[str, Any],
+    board_changes: dict[str, Any],
+    connection: dict[str, Any],
+    daemon_flags: dict[str, Any],
+    seconds: Annotated[float, typer.Option(help="How long to measure the daemon. The relay adds to it.")] = 5,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Watch a running daemon, as --control implies. Sends it nothing.")
+    ] = False,
+    budget_us: Annotated[
+        float | None, typer.Option(help="Exit with 1 if to_wire's p99 is over this.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw the stages and the tail: .png, .svg or .pdf.")
+    ] = None,
+    trace: Annotated[Path | None, typer.Option(help="Write a JSON trace that Perfetto opens.")] = None,
+    busy_poll: Annotated[bool, typer.Option("--busy-poll", help="Have the daemon spin, not sleep.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure the daemon's latency, stage by stage, beside a bare Python relay.
+
+    It starts a daemon on an emulated board, or on --port, and sends it simulated estimates at a fixed rate.
+
+    \b
+    Example:
+      irsctl profile --seconds 5 --plot latency.png --budget-us 1000
+      irsctl profile --port /dev/ttyUSB0
+      irsctl profile --watch
+    """
+    from irsctl.boards.config import check_range
+    from irsctl.files.atomic import check_writable
+    from irsctl.measure.latency.report import report
+
+    check_range("seconds", seconds, *_SECONDS)
+    if budget_us is not None:
+        check_range("budget_us", budget_us, 1e-6, 10**12)
+    for path in filter(None, (plot, trace)):
+        check_writable(path)
+    if plot is not None:
+        from irsctl.measure.latency.plot import plot_format, write_plot
+
+        plot_format(plot)
+    if busy_poll:
+        daemon_flags["busy_poll"] = True
+    signal.signal(
+        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
+    )  # so that the children are stopped
+    if watch or connection:
+        if unused := [*load, *emulator, *board_changes, *daemon_flags]:
+            raise InputError(f"--{unused[0].replace('_', '-')} cannot apply to a daemon that is only watched")
+        measure = _watcher(seconds, connection)
+    else:
+        measure = _profiler(seconds, load, emulator, board_changes, daemon_flags)
+    progress = progress_bar()
+    # Drawn only between turns, as the bar's own thread would disturb the sender.
+    progress.live.auto_refresh, progress.live.transient = False, True
+    with progress:
+        task = progress.add_task("Measuring, ms", total=round(seconds * 1000))
+        run = measure(lambda turn: progress.update(task, advance=turn * 1000, refresh=True))
+
+    figures = report(run, budget_us)
+    (print_json if as_json else _show)(figures)
+    if plot is not None:
+        write_plot(plot, run, figures)
+    if trace is not None:
+        from irsctl.measure.latency.trace import write_trace
+
+        write_trace(trace, run.samples)
+    if figures["within_budget"] is False:
+        p99 = figures["to_wire_us"]["p99"]
+        found = "there was no sample of to_wire" if p99 is None else f"to_wire's p99 is {p99:,.0f} µs"
+        raise RunError(f"the budget of {budget_us:g} µs is not met: {found}")
+
+
+Measure = Callable[[Callable[[float], None]], "Run"]
+
+
+def _watcher(seconds: float, connection: dict[str, Any]) -> Measure:
+    from irsctl.loop.client import Client
+    from irsctl.loop.messages import DEFAULT_CONTROL
+    from irsctl.measure.latency.run import watch
+
+    def measure(advance: Callable[[float], None]) -> "Run":
+        with Client(**{"control": DEFAULT_CONTROL, **connection}) as client:
+            return watch(client, seconds, advance)
+
+    return measure
+
+
+def _profiler(
+    seconds: float,
+    load: dict[str, Any],
+    emulator: dict[str, Any],
+    board: dict[str, Any],
+    daemon_flags: dict[str, Any],
+) -> Measure:
+    from irsctl.boards.config import check_range
+    from irsctl.loop.config import DaemonConfig
+    from irsctl.measure.latency.run import DEFAULT_CORRELATION, Workload, profile
+    from irsctl.simulation.scenario import Scenario
+
+    if "rate" in load:
+        check_range("rate", load["rate"], 1, 1_000_000)
+    values = {
+        name: SETTING_FLAGS[name].convert(value) if name in SETTING_FLAGS else value
+        for name, value in daemon_flags.items()
+    }
+    config = DaemonConfig.from_plain({"port": "emulated", **board, **values})
+    if config.process.record is not None and Path(config.process.record).exists():
+        raise InputError(f"{config.process.record} already exists: record to another file")
+    names = {"antennas": "M", "users": "K", "model": "model"}
+    workload = Workload(
+        seconds,
+        load.get("rate"),
+        load.get("correlation", DEFAULT_CORRELATION),
+        Scenario(**{field: load[flag] for flag, field in names.items() if flag in load}),
+        config.settings,
+        board,
+        emulator,
+        daemon_flags,
+    )
+    return lambda advance: profile(workload, advance)
+
+
+def _show(figures: dict[str, Any]) -> None:
+    from irsctl.measure.latency.report import PERCENTILES, title
+    from irsctl.measure.latency.samples import STAGES
+
+    columns = {name: name for name in (*PERCENTILES, "count", "missed")} | {"superseded": "sup."}
+    table = Table(box=None, pad_edge=False, padding=(0, 0, 0, 1))
+    table.add_column("µs", no_wrap=True)
+    for heading in columns.values():
+        table.add_column(heading, justify="right", overflow="fold")
+    for labels, source in ((STAGES, figures["stages_us"]), (_SPANS, figures)):
+        table.add_row()
+        for name, label in labels.items():
+            cells = (source[name].get(column) for column in columns)
+            table.add_row(label, *("" if cell is None else f"{cell:,.0f}" for cell in cells))
+    console.print(printable(title(figures["setup"])), soft_wrap=True)
+    console.print(table)
+    for line in ("", *_findings(figures)):
+        console.print(printable(line), soft_wrap=True)
+
+
+def _findings(figures: dict[str, Any]) -> list[str]:
+    from irsctl.measure.latency.samples import STAGES
+
+    setup, ratio, memory = figures["setup"], figures["to_wire_over_relay"], figures["rss_bytes"]
+    lines = [
+        f"{figures['estimates']:,} estimates ({figures['estimates_per_s']:,.0f}/s), "
+        f"{figures['superseded']:,} superseded (sup.), {figures['patterns']:,} patterns, "
+        f"{figures['decisions']:,} decisions ({figures['decisions_per_s']:,.0f}/s).",
+        f"Missed means over the deadline of {figures['deadline_us']:,.0f} µs. "
+        f"Solves cut short by --deadline-us: {figures['solves_cut_short']:,}.",
+        f"The daemon's memory went from {memory['start'] / 1e6:.1f} to {memory['end'] / 1e6:.1f} MB.",
+        *(f"Real-time {name}: {outcome}." for name, outcome in setup["realtime"].items()),
+    ]
+    if setup["wire_stamp"] == "write":
+        lines.append("This board gives no times, so the wire begins as the write returns.")
+    if ratio["p50"] is not None:
+        lines.append(
+            f"To the wire takes {ratio['p50']:.2f} times the floor at p50, {ratio['p99']:.2f} at p99."
+        )
+    if figures["patterns"] and not figures["stages_us"]["transport"]["count"]:
+        lines.append("The estimates carry no time_ns, so nothing can be timed from when they were sent.")
+    elif figures["to_wire_us"]["count"] < 100:
+        remedy = "" if setup["source"] == "watched" else ", or lower --correlation"
+        lines.append(f"Too few patterns were sent for a p99: raise --seconds{remedy}.")
+    if setup["rate"] and figures["estimates_per_s"] < 0.95 * setup["rate"]:
+        lines.append(f"The sender could not keep up with --rate {setup['rate']:g}.")
+    if figures["dominant_stage_p99"] != figures["dominant_stage"]:
+        lines.append(f"Longest at p99: {STAGES[figures['dominant_stage_p99']]}.")
+    return [*lines, f"Dominant stage: {STAGES[figures['dominant_stage']]}. Remedy: {figures['remedy']}."]

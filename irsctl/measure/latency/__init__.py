@@ -1,0 +1,1 @@
+"""The latency profile. docs/latency.md defines each figure."""
