@@ -1,6 +1,15 @@
 #include "irsp_board.h"
 
-#include <string.h>
+/* The core does without <string.h>, so that it builds where there is no C library. */
+static size_t text_size(const char *text) {
+    size_t size = 0;
+    while (text[size]) size++;
+    return size;
+}
+
+static void copy_pattern(const irsp_board *board, uint8_t *to, const uint8_t *from) {
+    for (size_t i = 0; i < board->pattern_size; i++) to[i] = from ? from[i] : 0;
+}
 
 static void send(irsp_board *board, uint8_t kind, uint32_t seq, uint8_t status, const uint8_t *data,
                  size_t size) {
@@ -26,11 +35,7 @@ static void refuse(irsp_board *board, const irsp_frame *request, uint8_t status)
 }
 
 static void latch(irsp_board *board, const uint8_t *pattern) {
-    if (pattern) {
-        memcpy(board->latched, pattern, board->pattern_size);
-    } else {
-        memset(board->latched, 0, board->pattern_size);
-    }
+    copy_pattern(board, board->latched, pattern);
     board->has_staged = false;
     board->config.latch(board->config.context, board->latched, board->pattern_size);
 }
@@ -89,7 +94,7 @@ static void answer_query(irsp_board *board, const irsp_frame *request, uint8_t s
             .latch_us = config->latch_us,
             .max_watchdog_ms = config->max_watchdog_ms,
             .last_seq = board->last_seq,
-            .name_size = (uint8_t)strlen(config->name),
+            .name_size = (uint8_t)text_size(config->name),
             .name = (const uint8_t *)config->name,
         };
         reply(board, request, status, data, irsp_info_write(&info, data));
@@ -98,7 +103,7 @@ static void answer_query(irsp_board *board, const irsp_frame *request, uint8_t s
 
 static uint8_t obey(irsp_board *board, const irsp_frame *request) {
     if (request->kind == IRSP_STAGE) {
-        memcpy(board->staged, request->payload, board->pattern_size);
+        copy_pattern(board, board->staged, request->payload);
         board->staged_seq = request->seq;
         board->has_staged = true;
     } else if (request->kind != IRSP_PING) {
@@ -162,7 +167,7 @@ static bool config_valid(const irsp_config *config) {
     size_t size = IRSP_PATTERN_SIZE(config->elements, config->bits);
     return config->elements >= 1 && config->elements <= IRSP_MAX_ELEMENTS && config->bits >= 1 &&
            config->bits <= IRSP_MAX_BITS && config->columns <= config->elements && config->name &&
-           strlen(config->name) <= IRSP_MAX_NAME && config->write && config->latch &&
+           text_size(config->name) <= IRSP_MAX_NAME && config->write && config->latch &&
            (!config->safe_pattern ||
             irsp_pattern_valid(config->safe_pattern, size, config->elements, config->bits));
 }

@@ -1,7 +1,5 @@
 #include "irsp_codec.h"
 
-#include <string.h>
-
 #define FULL_BLOCK 0xFFu /* the COBS code for 254 data bytes with no zero after them */
 #define INFO_FIXED_SIZE (IRSP_MAX_INFO_SIZE - IRSP_MAX_NAME)
 
@@ -143,7 +141,7 @@ size_t irsp_info_write(const irsp_info *info, uint8_t *bytes) {
     irsp_put_u32(bytes + 12, info->max_watchdog_ms);
     irsp_put_u32(bytes + 16, info->last_seq);
     bytes[20] = info->name_size;
-    memcpy(bytes + INFO_FIXED_SIZE, info->name, info->name_size);
+    for (size_t i = 0; i < info->name_size; i++) bytes[INFO_FIXED_SIZE + i] = info->name[i];
     return INFO_FIXED_SIZE + info->name_size;
 }
 

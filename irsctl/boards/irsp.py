@@ -280,13 +280,13 @@ class IrspBoard(Board):
             self._announce(f"{self._name}: {event}")
             self._has_session = False
         self._adopt(description)
+        self._seq = claim_seq(description["last_seq"])
         if self._passive:
             self._request(COUNTERS, b"", now_ns)
             return
         # A watchdog shorter than a few patterns on the wire would trip during ordinary work.
         shortest_ms = 4 * (self.port.wire_ns(_irsp.wire_size(self._pattern_size)) + self._latch_ns) // _MS
         watchdog_ms = self._wanted_watchdog_ms and min(max(self._wanted_watchdog_ms, shortest_ms), SEQ_MASK)
-        self._seq = claim_seq(description["last_seq"])
         self._request(CLAIM, struct.pack("<II", description["last_seq"], watchdog_ms), now_ns)
 
     def _adopt(self, description: "_irsp.Info") -> None:

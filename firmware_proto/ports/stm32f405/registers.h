@@ -1,0 +1,82 @@
+/* The few registers that this port uses, under their names in ST's reference manual RM0090. */
+#ifndef REGISTERS_H
+#define REGISTERS_H
+
+#include <stdint.h>
+
+#define REGISTER(address) (*(volatile uint32_t *)(address))
+#define BIT(number) (1u << (number))
+
+#define RCC_CR REGISTER(0x40023800)
+#define RCC_CR_HSEON BIT(16)
+#define RCC_CR_HSERDY BIT(17)
+#define RCC_CR_PLLON BIT(24)
+#define RCC_CR_PLLRDY BIT(25)
+#define RCC_PLLCFGR REGISTER(0x40023804)
+#define RCC_PLLCFGR_FIELDS 0x0F437FFFu
+#define RCC_PLLCFGR_PLLN(n) ((n) << 6)
+#define RCC_PLLCFGR_PLLSRC_HSE BIT(22)
+#define RCC_PLLCFGR_PLLQ(q) ((q) << 24)
+#define RCC_CFGR REGISTER(0x40023808)
+#define RCC_CFGR_SW_PLL 2u
+#define RCC_CFGR_SWS_PLL BIT(3)
+#define RCC_CFGR_PPRE1_DIV4 (5u << 10)
+#define RCC_CFGR_PPRE2_DIV2 (4u << 13)
+#define RCC_AHB1ENR REGISTER(0x40023830)
+#define RCC_AHB1ENR_GPIOAEN BIT(0)
+#define RCC_AHB2ENR REGISTER(0x40023834)
+#define RCC_AHB2ENR_RNGEN BIT(6)
+#define RCC_APB2ENR REGISTER(0x40023844)
+#define RCC_APB2ENR_USART1EN BIT(4)
+
+#define FLASH_ACR REGISTER(0x40023C00)
+#define FLASH_ACR_LATENCY_5WS 5u
+#define FLASH_ACR_ICEN BIT(9)
+#define FLASH_ACR_DCEN BIT(10)
+
+#define GPIOA_MODER REGISTER(0x40020000)
+#define GPIO_MODE_OUTPUT(pin) (1u << 2 * (pin))
+#define GPIO_MODE_ALTERNATE(pin) (2u << 2 * (pin))
+#define GPIOA_OSPEEDR REGISTER(0x40020008)
+#define GPIO_SPEED_MEDIUM(pin) (1u << 2 * (pin))
+#define GPIOA_PUPDR REGISTER(0x4002000C)
+#define GPIO_PULL_UP(pin) (1u << 2 * (pin))
+#define GPIOA_BSRR REGISTER(0x40020018)
+#define GPIO_HIGH(pin) BIT(pin)
+#define GPIO_LOW(pin) BIT((pin) + 16)
+#define GPIOA_AFRH REGISTER(0x40020024)
+#define GPIO_AFRH_USART1(pin) (7u << 4 * ((pin) - 8))
+
+#define USART1_IRQ 37
+#define USART1_SR REGISTER(0x40011000)
+#define USART_SR_ORE BIT(3)
+#define USART_SR_RXNE BIT(5)
+#define USART_SR_TXE BIT(7)
+#define USART1_DR REGISTER(0x40011004)
+#define USART1_BRR REGISTER(0x40011008)
+#define USART1_CR1 REGISTER(0x4001100C)
+#define USART_CR1_RE BIT(2)
+#define USART_CR1_TE BIT(3)
+#define USART_CR1_RXNEIE BIT(5)
+#define USART_CR1_UE BIT(13)
+
+#define IWDG_KR REGISTER(0x40003000)
+#define IWDG_KR_RELOAD 0xAAAAu
+#define IWDG_KR_START 0xCCCCu
+
+#define RNG_CR REGISTER(0x50060800)
+#define RNG_CR_RNGEN BIT(2)
+#define RNG_SR REGISTER(0x50060804)
+#define RNG_SR_DRDY BIT(0)
+#define RNG_DR REGISTER(0x50060808)
+
+/* The Cortex-M4's own. */
+#define SYST_CSR REGISTER(0xE000E010)
+#define SYST_CSR_RUN_WITH_INTERRUPT 7u
+#define SYST_RVR REGISTER(0xE000E014)
+#define SYST_CVR REGISTER(0xE000E018)
+#define NVIC_ISER(irq) REGISTER(0xE000E100 + 4 * ((irq) / 32))
+#define SCB_AIRCR REGISTER(0xE000ED0C)
+#define SCB_AIRCR_RESET 0x05FA0004u
+
+#endif

@@ -1,0 +1,214 @@
+"""`irsctl board`: find a board, look at it, set it by hand and test its firmware."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Annotated, Any
+
+import typer
+
+from irsctl.boards import conformance, patterns
+from irsctl.boards.board import Board, BoardInfo
+from irsctl.boards.config import BoardConfig, check_range, open_board
+from irsctl.boards.irsp import IrspBoard
+from irsctl.boards.waiting import wait_for
+from irsctl.cli.board_options import board_flags
+from irsctl.cli.options import JsonFlag
+from irsctl.cli.output import print_json
+from irsctl.files.atomic import check_writable
+from irsctl.model.errors import InputError, RunError, printable
+
+app = typer.Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="Find a board, look at it, set it by hand and test its firmware.\n\n"
+    "Example: irsctl board set checkerboard --port /dev/ttyUSB0",
+)
+
+Wait = Annotated[float, typer.Option("--wait", help="Seconds to wait for the board to answer.")]
+_WAIT_SECONDS = 3.0
+_ATTEMPTS = 5
+_DAEMON_ONLY = ("frequency_ghz", "read_back_every", "watchdog_ms")
+_LAYOUT = ("flip", "rotate", "wiring", "tile_columns")
+_OPENSOURCERIS_USB_ID = "0403:6015"
+
+
+@app.command("list")
+def list_ports(as_json: JsonFlag = False) -> None:
+    """List this machine's serial ports, without opening any.
+
+    Example: irsctl board list
+    """
+    from serial.tools.list_ports import comports
+
+    ports = [
+        {
+            "port": port.device,
+            "usb_id": None if port.vid is None else f"{port.vid:04x}:{port.pid:04x}",
+            "serial_number": port.serial_number,
+            "description": port.description,
+        }
+        for port in sorted(comports())
+    ]
+    if as_json:
+        print_json({"ports": ports})
+        return
+    for port in ports:
+        hint = "(the USB chip of an OpenSourceRIS)" if port["usb_id"] == _OPENSOURCERIS_USB_ID else None
+        print(printable("  ".join(filter(None, (*port.values(), hint)))))
+    if not ports:
+        print("No serial ports found. An emulated board is not listed: use the path given to its --port.")
+
+
+@app.command("info")
+@board_flags(*_DAEMON_ONLY)
+def show_info(board_changes: dict[str, Any], wait: Wait = _WAIT_SECONDS, as_json: JsonFlag = False) -> None:
+    """Show what a board says of itself. This changes nothing on it.
+
+    Example: irsctl board info --port /dev/ttyUSB0
+    """
+    with closing(open_board(_config(board_changes), passive=True)) as board:
+        info, _ = _connect(board, wait)
+    report: dict[str, object] = {
+        name: getattr(info, name) for name in ("kind", "firmware", "elements", "bits", "columns", "can_stage")
+    }
+    if isinstance(board, IrspBoard) and (description := board.description):
+        report |= {
+            "protocol_version": description["version"],
+            "max_payload": description["max_payload"],
+            "latch_us": description["latch_us"],
+            "max_watchdog_ms": description["max_watchdog_ms"],
+            "counters": board.board_counters,
+        }
+    if as_json:
+        print_json(report)
+        return
+    for name, value in report.items():
+        shown = (
+            ", ".join(f"{key} {each}" for key, each in value.items()) if isinstance(value, dict) else value
+        )
+        print(f"{name:<17} {printable(shown)}")
+
+
+@app.command("read")
+@board_flags(*_DAEMON_ONLY)
+def read_pattern(
+    board_changes: dict[str, Any],
+    out: Annotated[str | None, typer.Option(help="Save the pattern in this file, for `set --file`.")] = None,
+    wait: Wait = _WAIT_SECONDS,
+    as_json: JsonFlag = False,
+) -> None:
+    """Read the latched pattern, and draw it as seen from the front. This changes nothing on the board.
+
+    Example: irsctl board read --port /dev/ttyUSB0 --out pattern.csv
+    """
+    if out is not None:
+        check_writable(out)
+    with closing(open_board(_config(board_changes), passive=True)) as board:
+        info, states = _connect(board, wait)
+    if out is not None:
+        patterns.save_pattern(out, states, info.columns)
+    _show_pattern(states, info, as_json)
+
+
+@app.command("set")
+@board_flags(*_DAEMON_ONLY)
+def set_pattern(
+    board_changes: dict[str, Any],
+    pattern: Annotated[
+        str | None, typer.Argument(help=f"Hex, or one of {', '.join(patterns.TEST_PATTERNS)}.")
+    ] = None,
+    file: Annotated[
+        str | None, typer.Option(help="A text or CSV file with a state for each element, or with 0x and hex.")
+    ] = None,
+    wait: Wait = _WAIT_SECONDS,
+    as_json: JsonFlag = False,
+) -> None:
+    """Latch a pattern, which stays after this command ends: the board's watchdog is turned off.
+
+    Example: irsctl board set checkerboard --port /dev/ttyUSB0
+    """
+    if (pattern is None) == (file is None):
+        raise InputError(f"give either --file or a pattern: hex, or {', '.join(patterns.TEST_PATTERNS)}")
+    config = _config(board_changes)
+    # Look first, so that a pattern that does not fit leaves the watchdog as it was.
+    with closing(open_board(config, passive=True)) as board:
+        info, _ = _connect(board, wait)
+    states = (
+        patterns.parse_pattern(pattern or "", info) if file is None else patterns.load_pattern(file, info)
+    )
+    with closing(open_board(config)) as board:
+        _latch(board, states, wait)
+    _show_pattern(states, info, as_json)
+
+
+@app.command("check")
+@board_flags(*_DAEMON_ONLY, *_LAYOUT, "timeout_ms")
+def check(board_changes: dict[str, Any], wait: Wait = _WAIT_SECONDS, as_json: JsonFlag = False) -> None:
+    """Test that a board's firmware keeps to the protocol, and exit with 1 if not. This changes its pattern.
+
+    Example: irsctl board check --port /dev/ttyUSB0
+    """
+    config = _config(board_changes)
+    check_range("wait", wait, 0, 3600)
+    if len(config.ports) > 1:
+        raise InputError("check takes one --port: test each tile by itself")
+    outcomes = []
+    for outcome in _outcomes(config, wait):
+        outcomes.append(outcome)
+        if not as_json:
+            verdict = (
+                f"pass  {outcome.check}" if outcome.passed else f"FAIL  {outcome.check}: {outcome.detail}"
+            )
+            print(printable(verdict), flush=True)
+    failed = [outcome.check for outcome in outcomes if not outcome.passed]
+    if as_json:
+        print_json({"passed": not failed, "checks": outcomes})
+    if failed:
+        raise RunError(f"the board failed {len(failed)} of {len(outcomes)} checks: {', '.join(failed)}")
+    if not as_json:
+        print(f"The board passed all {len(outcomes)} checks.")
+
+
+def _config(board_changes: dict[str, Any]) -> BoardConfig:
+    return BoardConfig.from_plain(board_changes | {"watchdog_ms": 0, "read_back_every": 1})
+
+
+def _outcomes(config: BoardConfig, wait: float) -> Iterator[conformance.Outcome]:
+    if config.board == "irsp":
+        yield from conformance.check_irsp(config.ports[0], config.baud_rate, wait)
+    else:
+        with closing(open_board(config)) as board:
+            yield from conformance.check_patterns(board, wait)
+
+
+def _connect(board: Board, wait: float) -> tuple[BoardInfo, bytes]:
+    check_range("wait", wait, 0, 3600)
+
+    def refused() -> bool:
+        return any("port_" in name for name in board.counters)
+
+    wait_for(board, lambda: board.confirmed is not None or refused(), wait)
+    if board.info is None or board.confirmed is None:
+        raise RunError("\n".join(board.notices) if refused() else board.problem)
+    return board.info, board.confirmed
+
+
+def _latch(board: Board, states: bytes, seconds: float) -> None:
+    for _ in range(_ATTEMPTS):
+        if not wait_for(board, lambda: board.ready, seconds):
+            break
+        board.send(states, time.monotonic_ns())
+        if wait_for(board, lambda: board.ready, seconds) and board.confirmed == states:
+            for notice in board.notices:
+                typer.echo(f"irsctl: {printable(notice)}", err=True)
+            return
+    raise RunError(f"the board did not confirm the pattern: {board.problem or 'it shows another'}")
+
+
+def _show_pattern(states: bytes, info: BoardInfo, as_json: bool) -> None:
+    digits = patterns.to_hex(states, info.bits)
+    if as_json:
+        print_json({"bits": info.bits, "columns": info.columns, "hex": digits, "states": list(states)})
+    else:
+        print(patterns.draw_grid(states, info.columns, info.bits), digits, sep="\n")

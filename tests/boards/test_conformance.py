@@ -1,0 +1,135 @@
+"""Sound boards pass the conformance check, and each kind of broken one fails the check meant for it."""
+
+import os
+import select
+import threading
+import time
+import tty
+from contextlib import closing, contextmanager
+
+import pytest
+
+from irsctl.boards import conformance
+from irsctl.boards.config import BoardConfig, open_board
+from irsctl.emulator import Emulator
+from tests.firmware import from_the_page as page
+from tests.firmware.from_the_page import PageBoard
+
+
+@contextmanager
+def behind_a_pty(board):
+    far, near = os.openpty()
+    tty.setraw(near)
+    stop = threading.Event()
+
+    def serve():
+        while not stop.is_set():
+            data = os.read(far, 4096) if select.select([far], [], [], 0.005)[0] else b""
+            board.feed(data, time.monotonic_ns())
+            os.write(far, board.take_output())
+
+    thread = threading.Thread(target=serve)
+    thread.start()
+    try:
+        yield os.ttyname(near)
+    finally:
+        stop.set()
+        thread.join()
+        os.close(far)
+        os.close(near)
+
+
+def failures(port, seconds=10):
+    return {
+        each.check: each.detail for each in conformance.check_irsp(port, 921_600, seconds) if not each.passed
+    }
+
+
+@pytest.mark.parametrize(("elements", "bits"), [(1, 1), (256, 1), (1001, 3)])
+def test_the_emulator_passes(elements, bits):
+    with Emulator(elements=elements, bits=bits) as emulator:
+        assert failures(emulator.port) == {}
+        assert emulator.pattern == bytes(elements)
+
+
+def test_a_board_written_from_the_page_passes():
+    with behind_a_pty(PageBoard(21, 3)) as port:
+        assert failures(port) == {}
+
+
+def keep_pattern(self, cause):
+    self.session, self.watchdog_ms = cause, 0
+    self.pattern, self.staged = getattr(self, "pattern", self.safe), None
+    self.notify(cause)
+
+
+def keep_session(self, cause):
+    PageBoard.end_session(self, cause)
+    self.session = page.OK
+
+
+def latch_when_staging(self, seq, pattern):
+    self.pattern, self.staged = pattern, (seq, pattern)
+
+
+def reply_with_the_next_seq(self, kind, seq, status, data):
+    PageBoard.reply(self, kind, seq + (kind == page.SET), status, data)
+
+
+def drop_the_last_byte(self, pattern):
+    PageBoard.latch(self, pattern[:-1] + b"\0")
+
+
+def ignore_pings(self, kind):
+    if kind != page.PING:
+        PageBoard.feed_watchdog(self, kind)
+
+
+def stay_deaf_after_overflow(self, data, now_ns):
+    PageBoard.feed(self, b"" if self.skipping else data, now_ns)
+
+
+BREAKAGES = [
+    ("set and read back", "latch", drop_the_last_byte, "READ differs"),
+    ("set and read back", "reply", reply_with_the_next_seq, "expected the reply to SET"),
+    ("stage and commit", "stage", latch_when_staging, "STAGE latched"),
+    ("stage and commit", "is_staged", lambda self, seq: self.staged, "must get NOT_STAGED"),
+    ("damaged frames", "crc_matches", lambda self, body: True, "after a SET with a flipped bit"),
+    ("resynchronisation", "feed", stay_deaf_after_overflow, "no reply to the SET after"),
+    ("sequence numbers", "in_window", lambda self, seq: True, "a repeated seq got OK"),
+    ("sequence numbers", "in_window", lambda self, seq: 0 < seq - self.last_seq < 2**16, "wrapped"),
+    ("malformed requests", "well_formed", lambda self, kind, payload: True, "one byte short got OK"),
+    ("takeover", "claim_is_fresh", lambda self, seq, quoted: True, "a replayed CLAIM got OK"),
+    ("counters", "on_damage", lambda self: self.notify(page.DAMAGED), "exactly one DAMAGED"),
+    ("watchdog", "tick", lambda self, now_ns: None, "no TRIPPED notice"),
+    ("watchdog", "feed_watchdog", ignore_pings, "a PING that came in time got TRIPPED"),
+    ("watchdog", "end_session", keep_pattern, "one safe pattern"),
+    ("watchdog", "end_session", keep_session, "a SET after the watchdog tripped got OK"),
+]
+
+
+@pytest.mark.parametrize(
+    ("check", "method", "broken", "detail"), BREAKAGES, ids=[each[3] for each in BREAKAGES]
+)
+def test_a_broken_board_fails(monkeypatch, check, method, broken, detail):
+    monkeypatch.setattr(conformance, "CHECKS", {check: conformance.CHECKS[check]})
+    with behind_a_pty(type("Broken", (PageBoard,), {method: broken})(21, 3)) as port:
+        assert detail in failures(port, seconds=2)[check]
+
+
+def test_a_wrong_baud_rate_fails_the_handshake_and_nothing_else_is_tried():
+    with Emulator(baud=115_200) as emulator:
+        [outcome] = conformance.check_irsp(emulator.port, 921_600, 0.3)
+    assert (outcome.check, outcome.passed) == ("handshake", False)
+    assert "--baud" in outcome.detail
+
+
+def test_an_opensourceris_passes_until_its_link_is_damaged():
+    with Emulator(board="opensourceris") as emulator:
+        config = BoardConfig(port=emulator.port, board="opensourceris", read_back_every=1, timeout_ms=2000)
+        with closing(open_board(config)) as board:
+            assert [each.passed for each in conformance.check_patterns(board, 30)] == [True] * 7
+            outcomes = conformance.check_patterns(board, 0.3)
+            assert next(outcomes).passed
+            emulator.inject(flip=0.5)
+            assert not next(outcomes).passed

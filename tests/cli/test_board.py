@@ -1,0 +1,90 @@
+import json
+import sys
+from contextlib import closing
+
+import pytest
+from serial.tools import list_ports
+from serial.tools.list_ports_common import ListPortInfo
+
+from irsctl.boards.port import Port
+from irsctl.cli.app import main
+from irsctl.emulator import Emulator
+from tests.boards.test_conformance import behind_a_pty
+from tests.firmware.from_the_page import PageBoard
+
+
+@pytest.fixture
+def irsctl_board(monkeypatch, capsys):
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["irsctl", "board", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        out, err = capsys.readouterr()
+        assert stopped.value.code == status, err
+        return json.loads(out) if "--json" in arguments else out + err
+
+    return run
+
+
+@pytest.mark.parametrize("kind", ["irsp", "opensourceris"])
+def test_info_set_and_read(irsctl_board, tmp_path, kind):
+    with Emulator(board=kind, elements=256, bits=1) as emulator:
+        flags = ("--port", emulator.port, "--board", kind, "--wait", 30)
+        info = irsctl_board("info", *flags, "--json")
+        assert (info["kind"], info["elements"], info["bits"], info["columns"]) == (kind, 256, 1, 16)
+        assert "# " * 8 + ". " * 7 + ".\n" in irsctl_board("set", "0x" + "FF00" * 16, *flags)
+        left_half = (b"\1" * 8 + bytes(8)) * 16
+        assert bytes(irsctl_board("read", *flags, "--out", tmp_path / "p", "--json")["states"]) == left_half
+        irsctl_board("set", "zeros", *flags)
+        assert emulator.pattern == bytes(256)
+        irsctl_board("set", "--file", tmp_path / "p", "--flip", "horizontal", *flags)
+        assert emulator.pattern == left_half[::-1]
+
+
+def test_a_pattern_set_by_hand_has_no_watchdog_and_looking_starts_none(irsctl_board):
+    board = PageBoard(4, 2)
+    with behind_a_pty(board) as port:
+        irsctl_board("set", "ones", "--port", port, "--wait", 30)
+        last_seq = board.last_seq
+        assert "latches 1" in irsctl_board("info", "--port", port, "--wait", 30)
+        assert "1 hex digits" in irsctl_board("set", "0x1", "--port", port, "--wait", 30, status=2)
+    assert (board.pattern, board.watchdog_ms, board.last_seq) == (b"\xff", 0, last_seq)
+
+
+def test_tiles_are_set_as_one_surface(irsctl_board):
+    with Emulator(elements=4, bits=1) as top, Emulator(elements=4, bits=1) as bottom:
+        irsctl_board("set", "top-half", "--port", top.port, "--port", bottom.port, "--wait", 30)
+        assert (top.pattern, bottom.pattern) == (b"\1" * 4, bytes(4))
+
+
+def test_check_exits_with_the_verdict(irsctl_board):
+    with Emulator() as emulator:
+        assert "passed all 10 checks" in irsctl_board("check", "--port", emulator.port, "--wait", 30)
+    with behind_a_pty(type("Broken", (PageBoard,), {"crc_matches": lambda *_: True})(16, 2)) as port:
+        report = irsctl_board("check", "--port", port, "--json", status=1)
+    assert not report["passed"]
+    assert "damaged frames" in [each["check"] for each in report["checks"] if not each["passed"]]
+
+
+@pytest.mark.parametrize("command", [["info"], ["read"], ["set", "ones"], ["check"]])
+def test_missing_and_busy_ports_get_the_remedy(irsctl_board, tmp_path, command):
+    assert "irsctl board list" in irsctl_board(*command, "--port", tmp_path / "nothing", status=1)
+    assert "--port" in irsctl_board(*command, status=2)
+    with Emulator() as emulator, closing(Port(emulator.port, 921_600)) as holder:
+        holder.open()
+        assert "is busy" in irsctl_board(*command, "--port", emulator.port, status=1)
+
+
+def test_a_wrong_baud_rate_gets_a_hint(irsctl_board):
+    with Emulator(baud=115_200) as emulator:
+        assert "--baud" in irsctl_board("info", "--port", emulator.port, "--wait", 2, status=1)
+
+
+def test_list(irsctl_board, monkeypatch):
+    port = ListPortInfo("/dev/ttyUSB0", skip_link_detection=True)
+    port.vid, port.pid, port.description = 0x0403, 0x6015, "FT231X\x1b[2J"
+    monkeypatch.setattr(list_ports, "comports", lambda: [port])
+    assert irsctl_board("list", "--json")["ports"][0]["usb_id"] == "0403:6015"
+    assert "FT231X\\x1b[2J  (the USB chip of an OpenSourceRIS)" in irsctl_board("list")
+    monkeypatch.setattr(list_ports, "comports", list)
+    assert "No serial ports" in irsctl_board("list")
