@@ -1,0 +1,57 @@
+"""irsctl simulate: the radio world for a daemon that is already running on an emulated board."""
+
+import math
+import time
+from typing import Annotated, Any
+
+import typer
+
+from irsctl.cli import closed_loop
+from irsctl.cli.client_options import client_flags
+from irsctl.cli.options import JsonFlag, setting_flags
+from irsctl.cli.output import error_console
+
+
+@client_flags("estimates", "decisions", "control")
+@setting_flags("seed", "bits")
+@closed_loop.world_flags
+def command(
+    world: dict[str, Any],
+    changes: dict[str, Any],
+    connection: dict[str, Any],
+    seconds: Annotated[
+        float, typer.Option(help="How long to run. Default: until Ctrl-C.", show_default=False)
+    ] = math.inf,
+    port: Annotated[str | None, typer.Option(help="The emulator's port. Default: the daemon's.")] = None,
+    frequency_ghz: Annotated[
+        float | None, typer.Option(help="The carrier, which picks the true states of opensourceris.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Be the radios for a running daemon on an emulated board, and score what it delivers.
+
+    It sends estimates and answers probes. Setting flags change the daemon's settings, as `irsctl set` does,
+    except that --surface says what the surface really reflects.
+
+    Example: irsctl simulate --seconds 5 --mode robust --error 0.02
+    """
+    from irsctl.emulator import LatchLog
+    from irsctl.loop.client import Client
+    from irsctl.loop.messages import DEFAULT_DECISIONS
+    from irsctl.simulation.radio import WorldOptions
+    from irsctl.simulation.world import World, true_settings
+
+    closed_loop.check_seconds(seconds)
+    options, surface = WorldOptions(**world), changes.pop("surface", None)
+    with Client(**{"decisions": DEFAULT_DECISIONS} | connection) as client:
+        end_s = time.monotonic() + client.timeout
+        while (status := client.status()).board.states is None and time.monotonic() < end_s:
+            time.sleep(0.05)
+        truth = true_settings(status, surface, frequency_ghz).replace(**changes)
+        with LatchLog(port or status.board.port) as latches:
+            loop = World(client, latches, truth, options)
+            client.configure(**changes)  # only now that nothing is left to refuse
+            stop = closed_loop.stop_on_signals()
+            error_console.print("Simulating. Ctrl-C stops it and shows the score.")
+            report = closed_loop.run_with_progress(loop, seconds, stop)
+    closed_loop.print_report(report, as_json)

@@ -1,0 +1,98 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from irsctl import InputError
+from irsctl.simulation.radio import Radio, WorldOptions
+from irsctl.simulation.scenario import Scenario, as_cascaded, with_error
+
+
+def decibels(values):
+    return 10 * np.log10(np.mean(abs(values) ** 2))
+
+
+def test_a_seed_gives_one_channel_and_starts_its_drift():
+    scenario = Scenario(3, 8, 2, direct=True)
+    first, again, other = scenario.draw(4), next(scenario.drift(4, 0.5)), scenario.draw(5)
+    assert (first.M, first.N, first.K, len(first.arrays())) == (3, 8, 2, 5)
+    for name, array in first.arrays().items():
+        np.testing.assert_array_equal(array, again.arrays()[name])
+        assert not np.array_equal(array, other.arrays()[name])
+
+
+@pytest.mark.parametrize("model", ["paper", "rician"])
+def test_gains_follow_the_papers_path_loss(model):
+    channels = [Scenario(model=model).draw(seed) for seed in range(400)]
+    np.testing.assert_allclose(20 * np.log10(abs(channels[0].G)), 10 - 35.9 - 11 * np.log10(1475))
+    x, y = np.meshgrid(np.arange(15.5, 115), np.arange(0.5, 100))
+    loss = 10 ** ((5 - 33.05) / 10) * (x**2 + (y - 25) ** 2 + 38.5**2) ** -1.5
+    inside = (x < 75) & (y < 60)
+    users, eve = (np.array([getattr(channel, who) for channel in channels]) for who in ("users", "eve"))
+    assert decibels(users) == pytest.approx(10 * np.log10(loss[inside].mean()), abs=0.4)
+    assert decibels(eve) == pytest.approx(10 * np.log10(loss[~inside].mean()), abs=0.8)
+
+
+@pytest.mark.parametrize(("model", "share"), [("paper", 1.0), ("rician", 0.75)])
+def test_the_steering_vector_carries_its_share_of_the_power(model, share):
+    users = Scenario(N=1024, model=model).draw(0).users
+    strongest = (abs(np.fft.fft(users, 2**16)) ** 2).max(axis=1) / 1024
+    np.testing.assert_allclose(strongest / (abs(users) ** 2).sum(axis=1), share, atol=0.03)
+
+
+@pytest.mark.parametrize("model", ["paper", "rician"])
+@pytest.mark.parametrize("name", ["users", "direct_users"])
+def test_drift_is_stationary_with_the_stated_correlation(model, name):
+    drift = Scenario(2, 2, 16, model, direct=True).drift(0, 0.8)
+    series = np.array([channel.arrays()[name] for channel in islice(drift, 2000)])
+    scatter = (series - series.mean(axis=0)) / series.std(axis=0)
+    for lag in (1, 3):
+        assert np.mean(scatter[lag:] * scatter[:-lag].conj()) == pytest.approx(0.8**lag, abs=0.02)
+    assert decibels(scatter[:1000]) == pytest.approx(decibels(scatter[1000:]), abs=0.3)
+
+
+def test_the_cascaded_form_is_the_same_channel():
+    channel, x = Scenario(direct=True).draw(0), np.exp(1j * np.arange(16))
+    np.testing.assert_allclose(as_cascaded(channel).effective(x), channel.effective(x))
+
+
+@pytest.mark.parametrize("cascaded", [False, True])
+@pytest.mark.parametrize(("delta", "eve_delta"), [(0.02, 0.3), (0.95, 1e-5)])
+@pytest.mark.parametrize("N", [1, 16])
+def test_the_truth_is_just_inside_the_ball_around_the_rounded_estimate(cascaded, delta, eve_delta, N):
+    rng, prefix = np.random.default_rng(0), "cascaded_" * cascaded
+    for seed in range(30):
+        truth = Scenario(N=N, direct=True).draw(seed)
+        truth = as_cascaded(truth) if cascaded else truth
+        estimate = with_error(truth, delta, eve_delta, rng)
+        for name, count, bound in ((f"{prefix}users", 6, delta), (f"{prefix}eve", 1, eve_delta)):
+            sent = estimate.arrays()[name].astype(np.complex64).astype(complex).reshape(count, -1)
+            error = np.linalg.norm(truth.arrays()[name].reshape(count, -1) - sent, axis=1)
+            used = error / np.linalg.norm(sent, axis=1) / bound
+            assert 0.9 < used.min() <= used.max() <= 1
+        np.testing.assert_array_equal(estimate.direct_users, truth.direct_users)
+
+
+def test_pilots_have_the_stated_snr():
+    radio, rng = Radio(WorldOptions(pilot_snr_db=17), 64), np.random.default_rng(0)
+    channel, patterns = next(radio.channels), np.exp(2j * np.pi * rng.random((500, 64)))
+    clean = np.array([channel.effective(x)[:-1] for x in patterns])
+    noisy = np.array([radio.measure(channel, x)[0] for x in patterns])
+    assert decibels(clean) - decibels(noisy - clean) == pytest.approx(17, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Scenario(M=0), "M is 0"),
+        (lambda: Scenario(model="ricean"), "Did you mean 'rician'"),
+        (lambda: Scenario().draw(-1), "seed"),
+        (lambda: Scenario().drift(0, 1.5), "correlation"),
+        (lambda: with_error(Scenario().draw(0), 1, 0, np.random.default_rng()), "below 1"),
+        (lambda: WorldOptions(rate=float("nan")), "rate"),
+        (lambda: WorldOptions(sounding=True, error=0.1), "sounding sends none"),
+    ],
+)
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
