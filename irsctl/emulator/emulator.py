@@ -94,6 +94,10 @@ class Emulator:
         chosen = Faults(**faults)
         self._ask(lambda: self._machine.inject(chosen))
 
+    def tap(self, listener: Callable[[bytes], None] | None) -> None:
+        """Have the emulator's thread show `listener` the host's bytes, before any fault touches them."""
+        self._machine.tap = listener
+
     def heal(self) -> None:
         """End every fault, and plug the board in if it is out."""
         self.inject()

@@ -7,6 +7,7 @@ have delivered it. What it does is queued for the right moment, so Python's own 
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 
 from irsctl.emulator.device import Action, Device, Latched, Reset
 from irsctl.emulator.faults import Faults, Injector
@@ -27,6 +28,7 @@ class Machine:
 
     def __init__(self, port: str, options: EmulatorOptions, device: Device, faults: Faults) -> None:
         self.counters: Counter[str] = Counter()
+        self.tap: Callable[[bytes], None] | None = None
         self._port = port
         self._options = options
         self._device = device
@@ -68,7 +70,8 @@ class Machine:
 
     def read(self, now_ns: int) -> None:
         data = self._terminal.read(_READ_BYTES)
-        self.counters["bytes_received"] += len(data)
+        if self.tap:
+            self.tap(data)
         if now_ns < self._noisy_ns:
             data = self._injector.garbage(len(data))
         elif host_baud := self._wrong_baud():
@@ -98,7 +101,10 @@ class Machine:
             self._perform(self._device.tick(now_ns), now_ns, now_ns)
 
     def inject(self, faults: Faults) -> None:
-        self._injector = Injector(faults, self.counters, time.monotonic_ns())
+        now = time.monotonic_ns()
+        self._injector = Injector(faults, self.counters, now)
+        on_time_ns = max(now, self._sent_ns)  # replies that the old faults held back now arrive
+        self._replies = deque((min(due_ns, on_time_ns), reply) for due_ns, reply in self._replies)
         self._noisy_ns = math.inf if faults.noise else 0.0
         self._stalled_ns = math.inf if faults.stall else 0.0
         if faults.stall:

@@ -1,0 +1,100 @@
+import json
+import subprocess
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from irsctl import _irsp
+from irsctl.emulator import Latch, LatchLog
+from irsctl.emulator.faults import OUTAGES, Faults
+from irsctl.emulator.latches import LatchWriter
+from irsctl.emulator.process import command_line
+from irsctl.measure import soak as soak_module
+from irsctl.measure.audit import ConfirmedPatterns, SentPatterns, beam_fits
+from irsctl.measure.soak import soak, unrelated_channels
+from irsctl.model.surface import ideal_states
+
+A, B, C, SAFE = b"\1\1", b"\2\2", b"\3\3", b"\0\0"
+
+
+def test_a_short_soak_passes():
+    done = subprocess.run(command_line("soak", {"patterns": 2000, "json": True}), capture_output=True)
+    assert done.returncode == 0, done
+    report = json.loads(done.stdout)
+    assert report["passed"]
+    assert report["patterns"] >= 2000
+    assert report["patterns"] > report["latches"] > 1500
+    assert report["decisions"] > 1000
+    assert {"flip", "drop", "repeat", "lost_ack", "late_ack"} <= report["injected"].keys()
+    assert {"damaged_replies", "damaged_requests", "timeouts"} <= report["noticed"].keys()
+
+
+def test_outages_break_nothing_either():
+    report = soak(1000, Faults(outage_ms=50, **{f"{outage}_every_s": 0.3 for outage in OUTAGES}))
+    assert report.passed, report
+    assert set(OUTAGES) <= report.injected.keys()
+    assert report.holds > 0
+
+
+def test_it_fails_a_daemon_whose_patterns_are_not_the_boards(monkeypatch):
+    monkeypatch.setitem(soak_module.SOLVER_FLAGS, "rotate", 180)
+    report = soak(20)
+    assert not report.passed
+    assert report.unconfirmed_decisions > 0
+
+
+def test_a_latch_must_have_been_sent_once_and_in_order():
+    sent = SentPatterns(2, 2)
+    for seq, states in enumerate((A, B, C)):
+        sent.feed(_irsp.encode(_irsp.SET, seq, _irsp.pack(states, 2)))
+    latches = [
+        (SAFE, "host"),
+        (B, "host"),
+        (B, "host"),
+        (A, "host"),
+        (SAFE, "boot"),
+        (A, "boot"),
+        (C, "host"),
+    ]
+    verdicts = [sent.explains(Latch(0, states, 0, 0, cause)) for states, cause in latches]
+    assert verdicts == [False, True, False, False, True, False, True]
+
+
+# A latches at 100, B at 200 and C at 300. The board reboots at 400. A host may be unaware for 50.
+@pytest.mark.parametrize(
+    ("decisions", "verdict"),
+    [
+        ([(B, False, 210)], True),
+        ([(C, False, 210)], True),  # it latched while the estimate was being solved
+        ([(A, True, 210)], True),
+        ([(A, False, 210)], False),
+        ([(A, True, 260)], False),
+        ([(A, True, 310)], False),
+        ([(C, False, 410)], True),
+        ([(C, False, 460)], False),
+        ([(b"\1\2", False, 210)], False),
+        ([(B, False, 210), (A, True, 220)], False),
+    ],
+)
+def test_a_decision_must_follow_the_board(tmp_path, decisions, verdict):
+    port = str(tmp_path / "board")
+    with closing(LatchWriter(port, 2, 2)) as writer, LatchLog(port) as log:
+        for index, states in enumerate((SAFE, A, B, C, SAFE)):
+            writer.append(states, 0, 100 * index, "boot" if states == SAFE else "host")
+        confirmed = ConfirmedPatterns(log, 50)
+        verdicts = [
+            confirmed.explains(SimpleNamespace(pattern=states, switching=switching), asked_ns)
+            for states, switching, asked_ns in decisions
+        ]
+    assert verdicts[-1] is verdict
+
+
+def test_a_beam_must_be_for_its_own_pattern():
+    (channel,), table = unrelated_channels(1, 32, 0), ideal_states(2)
+    mine, other = np.random.default_rng(0).integers(4, size=(2, 32))
+    beam = (table[mine] @ channel.cascaded_users[0]).conj()[:, None]
+    assert beam_fits(SimpleNamespace(states=mine, W=beam), channel, table)
+    assert not beam_fits(SimpleNamespace(states=other, W=beam), channel, table)
+    assert not beam_fits(SimpleNamespace(states=mine, W=0 * beam), channel, table)
