@@ -18,7 +18,7 @@ LOOP_FLAGS = {
     "sound_every": Flag(float, "Sound the channel at the start, and this many seconds after each sounding."),
     "sound_keep_delta": Flag(bool, "Keep --delta for a sounded channel, even if the fit asks for more."),
 }
-_PROCESS_FLAGS = {
+PROCESS_FLAGS = {
     "estimates": Flag(str, "Address to bind, or >ADDRESS to connect. Default tcp://127.0.0.1:5555."),
     "decisions": Flag(str, "Likewise. Default tcp://127.0.0.1:5556."),
     "control": Flag(str, "Likewise. Default tcp://127.0.0.1:5557."),
@@ -44,7 +44,7 @@ _PROCESS_FLAGS = {
 }
 
 
-@flag_group("options", LOOP_FLAGS | _PROCESS_FLAGS)
+@flag_group("options", LOOP_FLAGS | PROCESS_FLAGS)
 @setting_flags()
 @board_flags()
 def command(

@@ -229,7 +229,7 @@ class Client:
         except zmq.ZMQError as error:
             socket.close(0)
             raise InputError(
-                f"cannot use the address {printable(address)} ({zmq.strerror(error.errno)}): "
+                f"cannot use the address {printable(address)} ({printable(error)}): "
                 "it should look like tcp://127.0.0.1:5555 or ipc:///run/irsctl/estimates"
             ) from None
         self._sockets[kind] = socket

@@ -8,6 +8,7 @@ import zmq
 
 from irsctl.loop import messages
 from irsctl.loop.controller import Controller
+from irsctl.loop.log import Journal
 from irsctl.loop.messages import VERSION, Refusal, SettingsRequest, SoundRequest, Status
 from irsctl.loop.status import describe_settings
 from irsctl.model.errors import InputError, RunError, printable
@@ -17,9 +18,14 @@ _MOST_DEFERRED = 16
 
 class Control:
     def __init__(
-        self, socket: zmq.Socket[bytes], controller: Controller, status: Callable[[], Status]
+        self,
+        socket: zmq.Socket[bytes],
+        controller: Controller,
+        status: Callable[[], Status],
+        journal: Journal,
     ) -> None:
         self._socket, self._controller, self._status = socket, controller, status
+        self._journal = journal
         self._counters = controller.tally.counters
         self._deferred: deque[list[bytes]] = deque()
 
@@ -69,6 +75,6 @@ class Control:
                 if changes:
                     self._counters["settings_changes"] += 1
                     told = ", ".join(f"{name} = {printable(shown[name], 100)}" for name in changes)
-                    controller.tally.notices.append(f"settings changed: {told}")
+                    self._journal.event(f"settings changed: {told}")
                 return messages.SettingsReply(VERSION, shown)
         raise InputError(f"kind must be one of {', '.join(messages.REQUESTS.kinds)}")

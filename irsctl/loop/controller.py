@@ -133,7 +133,9 @@ class Controller:
         if wanted is not None and wanted.arrival is arrival:
             if wanted.pattern == confirmed:
                 self._counters["unchanged"] += 1
-                self._ready, self._wanted = wanted, None
+                self._wanted = None
+                if shown is None or shown.arrival is not arrival or shown.settings is not wanted.settings:
+                    self._ready = wanted
             elif board.ready:
                 self._sent = self._going_out = wanted
                 self._wanted = None

@@ -116,6 +116,8 @@ class Daemon:
         keys = None if process.key is None else ServerKeys.load(process.key, process.allowed)
         for name in _SOCKET_KINDS:
             check_address(name, getattr(process, name), protected=keys is not None or process.insecure)
+        if process.metrics is not None:
+            _check_metrics_address(str(process.metrics), process.insecure)
         stream = None if process.gnuradio is None else GnuRadioStream(process.gnuradio)
         self._journal = cleanup.enter_context(contextlib.closing(Journal()))
         self._board = cleanup.enter_context(contextlib.closing(open_board(config.board)))
@@ -130,7 +132,9 @@ class Daemon:
         self.addresses = {name: endpoint.address for name, endpoint in self._endpoints.items()}
         self._decisions = self._endpoints["decisions"].socket
         self._intake = Intake(self._endpoints["estimates"], self.controller, stream)
-        self._control = Control(self._endpoints["control"].socket, self.controller, self.status)
+        self._control = Control(
+            self._endpoints["control"].socket, self.controller, self.status, self._journal
+        )
         if process.metrics is not None:
             self._serve_metrics(str(process.metrics), cleanup)
         # Last, so that no other refusal leaves a new file behind, or has emptied an old one.
@@ -141,12 +145,8 @@ class Daemon:
             self._journal.say(INFO, f"reading GNU Radio vectors of length {stream.vector_length}")
 
     def _serve_metrics(self, address: str, cleanup: contextlib.ExitStack) -> None:
-        from irsctl.loop.metrics import MetricsServer, split_address
+        from irsctl.loop.metrics import MetricsServer
 
-        if not is_loopback(split_address(address)[0]) and not self.config.process.insecure:
-            raise InputError(
-                f"metrics is {address}, which is not loopback, and CURVE does not cover it: pass --insecure"
-            )
         server = MetricsServer(address, lambda: msgspec.to_builtins(self.status(), builtin_types=(bytes,)))
         cleanup.callback(server.close)
         self.metrics_url = server.url
@@ -261,3 +261,12 @@ class Daemon:
         if self._recorder is not None:
             self._journal.recording(self._recorder.problem)
         realtime.collect_if_needed()
+
+
+def _check_metrics_address(address: str, insecure: bool) -> None:
+    from irsctl.loop.metrics import split_address
+
+    if not is_loopback(split_address(address)[0]) and not insecure:
+        raise InputError(
+            f"metrics is {address}, which is not loopback, and CURVE does not cover it: pass --insecure"
+        )

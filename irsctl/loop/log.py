@@ -48,6 +48,10 @@ class Journal:
     def say(self, level: int, line: str) -> None:
         self._writer.put(level, line)
 
+    def event(self, line: str) -> None:
+        """Log something that a peer can repeat at will."""
+        self._events.put(logging.INFO, line)
+
     def published(self, message: Decision | Hold | Probe) -> None:
         if isinstance(message, Hold) and message.reason not in ("switching", "stopped"):
             self._holds[message.reason] = message.detail
@@ -69,14 +73,14 @@ class Journal:
             line = (
                 f"{info.kind} board: {info.elements} elements of {info.bits} bits, firmware {info.firmware}"
             )
-            self._events.put(logging.INFO, line)
+            self.event(line)
         for reason, detail in self._holds.items():
             if detail != self._state:
                 self._state = detail
-                self._events.put(logging.INFO, f"hold ({reason}): {detail}")
+                self.event(f"hold ({reason}): {detail}")
         if self._state and isinstance(controller.in_force, Decision):
             self._state = ""
-            self._events.put(logging.INFO, "publishing decisions")
+            self.event("publishing decisions")
         for notes in (board.notices, controller.tally.notices, self._holds):
             notes.clear()
 
