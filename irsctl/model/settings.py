@@ -95,6 +95,17 @@ class Settings:
                 )
         return Settings(**{name: getattr(self, name) for name in SETTING_NAMES} | changes)
 
+    @staticmethod
+    def combine(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
+        """Return what a function's `settings` argument and its keywords say together."""
+        if settings is None:
+            settings = _DEFAULTS
+        elif not isinstance(settings, Settings):
+            raise InputError(
+                f"settings must be an irsctl.Settings or keywords, not {type(settings).__name__}"
+            )
+        return settings.replace(**changes) if changes else settings
+
     def to_plain(self) -> dict[str, Any]:
         """Return values that JSON and MessagePack can hold, for `from_plain`."""
         plain = {name: getattr(self, name) for name in SETTING_NAMES}
@@ -161,6 +172,17 @@ class Settings:
             return 0.0, 0.0
         return self.delta, self.delta if self.eve_delta is None else self.eve_delta
 
+    @property
+    def target_sinr(self) -> float:
+        """The least SINR at which a user's rate reaches `qos`."""
+        backoff, nats, sinr = self.backoffs[0], self.qos * math.log(2), math.inf
+        # From above, the fixed point falls to the largest root, and is safe wherever it stops.
+        for _ in range(200):
+            last, sinr = sinr, math.expm1(nats + backoff * math.sqrt(2 / (1 + 1 / sinr)))
+            if sinr >= last:
+                break
+        return sinr
+
     def noise_w(self, users: int) -> RealArray:
         """Return the noise power in watts for each user, and then for Eve."""
         dbm = np.broadcast_to(np.asarray(self.noise_dbm, dtype=float), users).tolist()
@@ -212,3 +234,6 @@ def _integer(name: str, value: object, low: int, high: int) -> int:
             f"{name} is {printable(repr(value), 80)}, but must be a whole number from {low} to {high}"
         )
     return int(value)
+
+
+_DEFAULTS = Settings()

@@ -1,0 +1,216 @@
+/* The exact worst SINR over a ball of channel errors. docs/guarantees.md derives it.
+ *
+ * The error reaches a receiver as z B, with T = BᴴB the "spread" of the streams. For each multiplier τ
+ * the S-procedure gives a bound in closed form, and the best τ is exact. With P = (I + τ Ω² T)⁻¹,
+ *     γ(τ) = |p|² / c + (1 - P_kk) / P_kk,  p = (y P)_k / P_kk,  c = 1 - 1/τ + y P yᴴ - P_kk |p|².
+ * τ > 0 bounds Eve from above and τ < 0 a user from below. Every admissible τ errs on the safe side,
+ * so a search that stops early cannot overstate secrecy. */
+#pragma once
+#include "nominal.h"
+
+/* Rows of e->mode_rows: vectors over the streams, in the eigenbasis of T unless they say otherwise. */
+enum { RECEIVED_ROW, OWN_AXIS, INTERFERENCE, SIGNAL_SIDE, REST_SIDE, WORST_SIDE, BY_STREAM, BY_STREAM_TOO };
+
+/* metric = (Gᴴ diag(|x|²) G).T, by which a beam's length gives its share of the error. */
+static void update_metric(irs_engine *e) {
+    if (e->metric_ready && e->equal_amplitudes) return;
+    e->metric_ready = 1;
+    clear_rows(e->metric, e->M);
+    if (e->problem.cascaded) {
+        double energy = inner_rows(e->x, e->x, 1);
+        for (int m = 0; m < e->M; m++) set_entry(e->metric, m, m, (cx){energy, 0});
+        return;
+    }
+    for (int m = 0; m < e->M; m++) {
+        EACH_VECTOR(first, e->Mp) {
+            cvec sum = cv_zero();
+            for (int n = 0; n < e->N; n++) {
+                cx left = cx_scale(entry(e->G, n, m), cx_power(entry(e->x, 0, n)));
+                sum = cv_add_mul(sum, cv_splat(left), cv_conj(lanes(e->G, n, first)));
+            }
+            set_lanes(e->metric, m, first, sum);
+        }
+        /* G's rows are not padded, so the last load ran into the next row. */
+        for (int spare = e->M; spare < e->Mp; spare++) set_entry(e->metric, m, spare, (cx){0, 0});
+    }
+    e->work += 0.4 * e->N * e->M * e->Mp;
+}
+
+/* Diagonalises T for the `count` rows of `beams` that e->active lists. */
+static void decompose_spread(irs_engine *e, int count, double tolerance) {
+    cmat spread = e->spread, columns = e->beam_columns;
+    spread.stride = columns.stride = e->modes.stride = e->mode_rows.stride = padded(count);
+    clear_rows(columns, e->M);
+    for (int s = 0; s < count; s++) {
+        cmat beam = from_row(e->beams, e->active[s]);
+        multiply(from_row(e->metric_beams, s), beam, e->metric, 1, e->M, 0);
+        for (int m = 0; m < e->M; m++) set_entry(columns, m, s, entry(beam, 0, m));
+    }
+    multiply(spread, e->metric_beams, columns, count, e->M, CONJUGATE_A);
+    diagonalise(spread, e->modes, count, tolerance);
+    for (int s = 0; s < spread.stride; s++) e->eigenvalue[s] = s < count ? larger(entry(spread, s, s).re, 0) : 0;
+    /* From here on, row s of `spread` is stream s's axis in the eigenbasis. */
+    e->spread.stride = spread.stride;
+    clear_rows(spread, count);
+    for (int s = 0; s < count; s++)
+        for (int mode = 0; mode < count; mode++) set_entry(spread, s, mode, cx_conj(entry(e->modes, mode, s)));
+    e->work += 1000 + 22.0 * count * count * spread.stride;
+}
+
+/* One stream at one receiver. */
+typedef struct {
+    int is_eve;
+    double radius2, smoothing; /* Ω² and the ε that rounds off the hard case during an ascent */
+    cx signal;
+    double largest, second; /* eigenvalues of Ω² T */
+} exposure;
+
+typedef struct {
+    double sinr, multiplier, rest;
+    cx signal;
+    double error_size; /* ‖z‖ / Ω at this multiplier: 1 at the best */
+} bound;
+
+/* Evaluates the bound at |τ| = `size`, or returns 0 where it does not hold. */
+static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
+    cmat rows = e->mode_rows;
+    /* A user's P has a pole at the largest eigenvalue. It cancels in the bound, but not in rounding. */
+    if (!x->is_eve && fabs(size * x->largest - 1) < 1e-7) size = (1 - 1e-7) / x->largest;
+    double tau = x->is_eve ? size : -size;
+    vec own = {0}, lost = {0}, others = {0};
+    cvec cross = cv_zero();
+    EACH_VECTOR(first, rows.stride) {
+        vec stretch = tau * x->radius2 * load(e->eigenvalue + first), P = 1 / (1 + stretch);
+        cvec axis = lanes(rows, OWN_AXIS, first), y = lanes(rows, INTERFERENCE, first);
+        store(e->resolvent + first, P);
+        own += cv_power(axis) * P, lost += cv_power(axis) * P * stretch, others += cv_power(y) * P;
+        cross = cv_add_mul(cross, cv_scale(y, P), cv_conj(axis));
+    }
+    double P_kk = total(own), inverse = 1 / P_kk;
+    if (!x->is_eve && size * x->largest > 1 && !(size * x->second < 1 && P_kk < 0)) return 0;
+    cx shift = cx_scale(cv_total(cross), inverse), signal = cx_add(x->signal, shift);
+    double rest = 1 - 1 / tau + total(others) - cx_power(shift) * P_kk;
+    if (!x->is_eve) rest += x->smoothing * (1 - inverse);
+    if (!(rest > 0)) return 0;
+    double power = cx_power(signal) + (x->is_eve ? x->smoothing : 0) + 1e-280;
+    vec worst = {0}, rounded = {0};
+    EACH_VECTOR(first, rows.stride) {
+        vec P = load(e->resolvent + first), eigenvalue = load(e->eigenvalue + first);
+        cvec axis = lanes(rows, OWN_AXIS, first), r = cv_scale(axis, P * inverse);
+        cvec q = cv_scale(cv_sub_mul(lanes(rows, INTERFERENCE, first), cv_splat(shift), axis), P);
+        cvec g = cv_sub_mul(r, cv_splat(cx_scale(cx_conj(signal), 1 / rest)), q);
+        set_lanes(rows, SIGNAL_SIDE, first, r), set_lanes(rows, REST_SIDE, first, q);
+        set_lanes(rows, WORST_SIDE, first, g);
+        worst += eigenvalue * cv_power(g), rounded += eigenvalue * cv_power(x->is_eve ? q : r);
+    }
+    double error = (rest * rest * total(worst) + x->smoothing * (x->is_eve ? 1 : power) * total(rounded)) / power;
+    *out = (bound){power / rest + total(lost) * inverse, tau, rest, signal, size * sqrt(x->radius2 * error)};
+    return out->sinr == out->sinr;
+}
+
+/* Finds the multiplier at which the worst error has the ball's radius, by rational interpolation inside a
+ * bracket. In the hard case there is none, and bisection runs into the edge, where the bound is exact. */
+static bound tightest_bound(irs_engine *e, const exposure *x, double size, double tolerance) {
+    bound best = {x->is_eve ? INFINITY : -INFINITY, 0, 1, {0, 0}, 0}, now;
+    double low = 0, high = x->is_eve || x->second <= 0 ? INFINITY : 1 / x->second, at[3] = {0}, miss[3] = {0};
+    if (!(size < high)) size = high / 2;
+    int known = 0, holds_best = 0;
+    for (int step = 0; step < 200; step++) {
+        double next = NAN;
+        e->work += 60;
+        holds_best = 0;
+        if (bound_at(e, x, size, &now)) {
+            int converged = fabs(now.error_size - 1) < tolerance;
+            holds_best = converged || (x->is_eve ? now.sinr < best.sinr : now.sinr > best.sinr);
+            if (holds_best) best = now;
+            if (converged) break;
+            *(now.error_size < 1 ? &low : &high) = size;
+            at[0] = at[1], at[1] = at[2], at[2] = size;
+            miss[0] = miss[1], miss[1] = miss[2], miss[2] = now.error_size - 1;
+            double near = (at[2] - at[1]) / (miss[2] - miss[1]), far = (at[2] - at[0]) / (miss[2] - miss[0]);
+            if (++known == 1) next = size * (1 - 0.2 * smaller(miss[2], 1));
+            else if (known == 2) next = size - miss[2] * near;
+            else next = size - miss[2] * (near * miss[0] - far * miss[1]) / (miss[0] - miss[1]);
+        } else {
+            *(x->is_eve ? &low : &high) = size;
+        }
+        if (high - low < 1e-6 * tolerance * low || size > 1e60 || size < 1e-60) break;
+        if (!(next > low && next < high) || (step > 8 && step % 2))
+            next = high == INFINITY ? size * (1.5 + step * step) : low == 0 ? size / (1.5 + step * step) : sqrt(low * high);
+        size = next;
+    }
+    /* The gradient needs the rows as they were at the best multiplier. */
+    if (!holds_best && best.multiplier) bound_at(e, x, fabs(best.multiplier), &now);
+    return best;
+}
+
+/* Puts what `receiver` gets from the `count` active streams into the eigenbasis. */
+static void aim_at(irs_engine *e, int receiver, int count) {
+    cmat row = from_row(e->mode_rows, BY_STREAM);
+    for (int s = 0; s < count; s++) set_entry(row, 0, s, entry(e->received, e->active[s], receiver));
+    multiply(from_row(e->mode_rows, RECEIVED_ROW), row, e->spread, 1, count, 0);
+}
+
+INLINE double error_radius2(const irs_engine *e, int receiver) {
+    return square(receiver == e->K ? e->problem.eve_delta : e->problem.user_delta) * e->energy[receiver];
+}
+
+/* The worst SINR of active stream `s` at the receiver last given to aim_at(). Its multiplier is 0 if the
+ * error plays no part, or if it can cancel a user's signal. `guess` is the last multiplier's size, or 0. */
+static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double guess, double tolerance) {
+    cmat rows = e->mode_rows;
+    exposure x = {receiver == e->K, error_radius2(e, receiver), e->smoothing,
+                  entry(e->received, e->active[s], receiver), 0, 0};
+    vec reach_lanes = {0};
+    EACH_VECTOR(first, rows.stride) {
+        cvec axis = lanes(e->spread, s, first);
+        set_lanes(rows, OWN_AXIS, first, axis);
+        set_lanes(rows, INTERFERENCE, first, cv_sub_mul(lanes(rows, RECEIVED_ROW, first), cv_splat(x.signal), axis));
+        reach_lanes += cv_power(axis) * load(e->eigenvalue + first);
+    }
+    double others = 0;
+    for (int other = 0; other < count; other++) {
+        double eigenvalue = x.radius2 * e->eigenvalue[other];
+        x.second = larger(x.second, smaller(x.largest, eigenvalue));
+        x.largest = larger(x.largest, eigenvalue);
+        if (other != s) others += cx_power(entry(e->received, e->active[other], receiver));
+    }
+    double reach = sqrt(x.radius2 * total(reach_lanes)), amplitude = sqrt(cx_power(x.signal));
+    if (x.largest < 1e-40) return (bound){square(amplitude) / (1 + others), 0, 1 + others, x.signal, 0};
+    if (!x.is_eve && amplitude <= reach) return (bound){0, 0, INFINITY, x.signal, 0};
+    reach = larger(reach, 1e-9 * sqrt(x.largest));
+    if (!(guess > 0))
+        guess = x.is_eve ? (1 + sqrt(square(amplitude) + x.smoothing) / reach) / (1 + others / 2)
+                         : 1 / (reach / fabs(amplitude - reach) + 1.1 * x.largest + sqrt(x.largest * others));
+    bound found = tightest_bound(e, &x, guess, tolerance);
+    /* The triangle inequality always holds, and stands in if rounding left no admissible multiplier. */
+    if (x.is_eve && !found.multiplier) found.sinr = square(amplitude + reach);
+    found.sinr = larger(found.sinr, 0);
+    return found;
+}
+
+/* Fills result.sinr and, if asked, result.eve_sinr for `beams`: K streams, then `noise_beams` rows of noise. */
+static void certify(irs_engine *e, int noise_beams, int with_eve) {
+    int K = e->K, count = 0, uncertain = e->problem.user_delta > 0 || (with_eve && e->problem.eve_delta > 0);
+    multiply(e->received, e->beams, e->H, K + noise_beams, e->M, 0);
+    for (int row = 0; row < K + noise_beams; row++)
+        if (inner_rows(from_row(e->beams, row), from_row(e->beams, row), 1) > 0) e->active[count++] = row;
+    for (int k = 0; k < K; k++) e->result.sinr[k] = e->result.eve_sinr[k] = 0;
+    e->smoothing = 0;
+    if (uncertain && count) update_metric(e), decompose_spread(e, count, 1e-15);
+    for (int s = 0; s < count && e->active[s] < K; s++) {
+        int k = e->active[s];
+        for (int eve = 0; eve <= with_eve; eve++) {
+            int receiver = eve ? K : k;
+            double *sinr = eve ? e->result.eve_sinr + k : e->result.sinr + k, rest = 1;
+            if (uncertain) {
+                aim_at(e, receiver, count);
+                *sinr = worst_sinr(e, receiver, s, count, 0, 1e-8).sinr;
+                continue;
+            }
+            for (int other = 0; other < count; other++)
+                if (other != s) rest += cx_power(entry(e->received, e->active[other], receiver));
+            *sinr = cx_power(entry(e->received, k, receiver)) / rest;
+        }
+    }
+}

@@ -1,0 +1,170 @@
+/* Complex scalars, vectors and small matrices, with real and imaginary parts apart so that lanes fill. */
+#pragma once
+#include "simd.h"
+
+typedef struct { double re, im; } cx;
+typedef struct { vec re, im; } cvec;
+typedef struct { double *re, *im; int stride; } cmat; /* the stride is padded; spare lanes hold zeros */
+
+INLINE cx cx_add(cx a, cx b) { return (cx){a.re + b.re, a.im + b.im}; }
+INLINE cx cx_sub(cx a, cx b) { return (cx){a.re - b.re, a.im - b.im}; }
+INLINE cx cx_scale(cx a, double b) { return (cx){a.re * b, a.im * b}; }
+INLINE cx cx_conj(cx a) { return (cx){a.re, -a.im}; }
+INLINE cx cx_mul(cx a, cx b) { return (cx){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+INLINE cx cx_mul_conj(cx a, cx b) { return cx_mul(a, cx_conj(b)); }
+INLINE double cx_power(cx a) { return a.re * a.re + a.im * a.im; }
+INLINE double cx_angle(cx a) { return atan2(a.im, a.re); }
+
+INLINE cvec cv_zero(void) { return (cvec){{0}, {0}}; }
+INLINE cvec cv_splat(cx a) { return (cvec){splat(a.re), splat(a.im)}; }
+INLINE cvec cv_conj(cvec a) { return (cvec){a.re, -a.im}; }
+INLINE cvec cv_add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
+INLINE cvec cv_sub(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
+INLINE cvec cv_scale(cvec a, vec b) { return (cvec){a.re * b, a.im * b}; }
+INLINE vec cv_inner(cvec a, cvec b) { return a.re * b.re + a.im * b.im; } /* Re(conj(a) b) */
+INLINE vec cv_power(cvec a) { return cv_inner(a, a); }
+INLINE cx cv_total(cvec a) { return (cx){total(a.re), total(a.im)}; }
+INLINE cvec cv_mul(cvec a, cvec b) { return (cvec){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+INLINE cvec cv_add_mul(cvec sum, cvec a, cvec b) {
+    return (cvec){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
+INLINE cvec cv_sub_mul(cvec sum, cvec a, cvec b) {
+    return (cvec){sum.re - a.re * b.re + a.im * b.im, sum.im - a.re * b.im - a.im * b.re};
+}
+
+INLINE ptrdiff_t offset(cmat a, int row, int column) { return (ptrdiff_t)row * a.stride + column; }
+INLINE cx entry(cmat a, int row, int column) {
+    return (cx){a.re[offset(a, row, column)], a.im[offset(a, row, column)]};
+}
+INLINE void set_entry(cmat a, int row, int column, cx value) {
+    a.re[offset(a, row, column)] = value.re;
+    a.im[offset(a, row, column)] = value.im;
+}
+INLINE cvec lanes(cmat a, int row, int first) {
+    return (cvec){load(a.re + offset(a, row, first)), load(a.im + offset(a, row, first))};
+}
+INLINE void set_lanes(cmat a, int row, int first, cvec value) {
+    store(a.re + offset(a, row, first), value.re);
+    store(a.im + offset(a, row, first), value.im);
+}
+INLINE cmat from_row(cmat a, int row) {
+    return (cmat){a.re + offset(a, row, 0), a.im + offset(a, row, 0), a.stride};
+}
+
+INLINE void clear_rows(cmat a, int rows) {
+    EACH_VECTOR(i, rows * a.stride) set_lanes(a, 0, i, cv_zero());
+}
+INLINE void scale_rows(cmat to, cmat from, int rows, double factor) {
+    EACH_VECTOR(i, rows * from.stride) set_lanes(to, 0, i, cv_scale(lanes(from, 0, i), splat(factor)));
+}
+INLINE void copy_rows(cmat to, cmat from, int rows) { scale_rows(to, from, rows, 1); }
+
+/* Re Σ conj(a) b over whole rows. */
+INLINE double inner_rows(cmat a, cmat b, int rows) {
+    vec sum = {0};
+    EACH_VECTOR(i, rows * a.stride) sum += cv_inner(lanes(a, 0, i), lanes(b, 0, i));
+    return total(sum);
+}
+
+/* Σ a conj(b) over the first row of each. */
+INLINE cx row_product(cmat a, cmat b) {
+    cvec sum = cv_zero();
+    EACH_VECTOR(i, a.stride) sum = cv_add_mul(sum, lanes(a, 0, i), cv_conj(lanes(b, 0, i)));
+    return cv_total(sum);
+}
+
+enum { TRANSPOSE_A = 1, CONJUGATE_A = 2, ADJOINT_A = 3, CONJUGATE_B = 4, ACCUMULATE = 8 };
+
+/* out[:rows] = a[:rows, :inner] @ b[:inner], as changed by `flags`. */
+INLINE void multiply(cmat out, cmat a, cmat b, int rows, int inner, int flags) {
+    EACH_VECTOR(first, out.stride) {
+        for (int row = 0; row < rows; row++) {
+            /* Four separate sums keep the multiply-adds from waiting on each other. */
+            vec rr = {0}, ii = {0}, ri = {0}, ir = {0};
+            for (int k = 0; k < inner; k++) {
+                cx left = flags & TRANSPOSE_A ? entry(a, k, row) : entry(a, row, k);
+                cvec right = lanes(b, k, first);
+                rr += left.re * right.re, ii += left.im * right.im;
+                ri += left.re * right.im, ir += left.im * right.re;
+            }
+            if (flags & CONJUGATE_A) ii = -ii, ir = -ir;
+            if (flags & CONJUGATE_B) ii = -ii, ri = -ri;
+            cvec sum = {rr - ii, ri + ir};
+            set_lanes(out, row, first, flags & ACCUMULATE ? cv_add(sum, lanes(out, row, first)) : sum);
+        }
+    }
+}
+
+static void transpose(cmat out, cmat a, int rows, int columns) {
+    for (int row = 0; row < rows; row++)
+        for (int column = 0; column < columns; column++) set_entry(out, column, row, entry(a, row, column));
+}
+
+/* Gauss-Jordan elimination of a positive definite matrix in place, on the first `pivots` of the `count`
+ * listed rows. Their block becomes its inverse E; another listed row b becomes -b E, with the Schur
+ * complement on its diagonal. */
+static void eliminate(cmat a, const int *rows, int pivots, int count) {
+    for (int step = 0; step < pivots; step++) {
+        int pivot = rows[step];
+        vec inverse = splat(1 / larger(entry(a, pivot, pivot).re, 1e-200));
+        EACH_VECTOR(first, a.stride) {
+            vec axis = unit(pivot, first);
+            cvec row = cv_scale(lanes(a, pivot, first), 1 - axis);
+            row.re += axis;
+            set_lanes(a, pivot, first, cv_scale(row, inverse));
+        }
+        for (int other = 0; other < count; other++) {
+            if (other == step) continue;
+            cvec factor = cv_splat(entry(a, rows[other], pivot));
+            EACH_VECTOR(first, a.stride) {
+                cvec row = cv_scale(lanes(a, rows[other], first), 1 - unit(pivot, first));
+                set_lanes(a, rows[other], first, cv_sub_mul(row, factor, lanes(a, pivot, first)));
+            }
+        }
+    }
+}
+
+/* Cyclic Jacobi on a Hermitian matrix, which it leaves diagonal: a = Vᴴ diag V with V = `vectors`.
+ * Unlike QR, it keeps small eigenvalues accurate when the streams' powers are far apart. */
+static void diagonalise(cmat a, cmat vectors, int size, double tolerance) {
+    int width = padded(size);
+    double trace = 0;
+    for (int row = 0; row < size; row++) {
+        trace += entry(a, row, row).re;
+        EACH_VECTOR(first, width) set_lanes(vectors, row, first, cv_zero());
+        set_entry(vectors, row, row, (cx){1, 0});
+    }
+    double negligible = 1e-36 * trace * trace + 1e-300;
+    for (int sweep = 0, rotated = 1; rotated && sweep < 40; sweep++) {
+        rotated = 0;
+        for (int p = 0; p < size; p++) {
+            for (int q = p + 1; q < size; q++) {
+                cx off = entry(a, p, q);
+                double power = cx_power(off), top = entry(a, p, p).re, bottom = entry(a, q, q).re;
+                if (!(power > tolerance * tolerance * fabs(top * bottom) + negligible)) continue;
+                rotated = 1;
+                double half = (bottom - top) / 2, radius = sqrt(half * half + power);
+                double ratio = 1 / (half + copysign(radius, half));
+                double cosine = sqrt((radius + fabs(half)) / (2 * radius));
+                cvec sine = cv_splat(cx_scale(off, ratio * cosine));
+                cmat both[2] = {a, vectors};
+                for (int which = 0; which < 2; which++) {
+                    EACH_VECTOR(first, width) {
+                        cvec u = lanes(both[which], p, first), v = lanes(both[which], q, first);
+                        set_lanes(both[which], p, first, cv_sub_mul(cv_scale(u, splat(cosine)), sine, v));
+                        set_lanes(both[which], q, first, cv_add_mul(cv_scale(v, splat(cosine)), cv_conj(sine), u));
+                    }
+                }
+                for (int row = 0; row < size; row++) {
+                    if (row == p || row == q) continue;
+                    set_entry(a, row, p, cx_conj(entry(a, p, row)));
+                    set_entry(a, row, q, cx_conj(entry(a, q, row)));
+                }
+                set_entry(a, p, p, (cx){top - ratio * power, 0});
+                set_entry(a, q, q, (cx){bottom + ratio * power, 0});
+                set_entry(a, p, q, (cx){0, 0});
+                set_entry(a, q, p, (cx){0, 0});
+            }
+        }
+    }
+}

@@ -1,0 +1,18 @@
+/* The whole engine as one translation unit, so that every kernel inlines at the width of LANES. */
+#include "kernels.h"
+
+const irs_path PATH_SYMBOL = {
+    .name = PATH_NAME,
+    .create = create,
+    .destroy = destroy,
+    .reset = reset,
+    .load = load_channel,
+    .solve = solve,
+    .score = score,
+    .variable_count = variable_count,
+    .objective = objective_kernel,
+    .move_values = move_values,
+    .surrogate = surrogate_kernel,
+    .beam_step = beam_step,
+    .phase_step = phase_step,
+};

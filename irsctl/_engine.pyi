@@ -1,0 +1,43 @@
+from numpy.typing import ArrayLike
+
+from irsctl.model.arrays import ComplexArray, RealArray
+from irsctl.model.channel import Channel
+from irsctl.model.design import Design
+from irsctl.model.settings import Settings
+
+def vector_paths() -> list[str]: ...
+def compiler() -> str: ...
+
+class Engine:
+    def __init__(
+        self,
+        settings: Settings,
+        channel: Channel,
+        path: str,
+        *,
+        deltas: tuple[float, float],
+        target_sinr: float = 1,
+        noise_beams: int = 0,
+        single: bool = False,
+    ) -> None: ...
+    def solve(
+        self, channel: Channel, states: bytes | None = None, theta: RealArray | None = None
+    ) -> Design | None: ...
+    def reset(self) -> None: ...
+    def history(self) -> RealArray: ...
+    def score(
+        self, channel: Channel, reflection: ArrayLike, W: ArrayLike, Q: ArrayLike
+    ) -> tuple[RealArray, RealArray, RealArray, RealArray]: ...
+    @property
+    def variable_count(self) -> int: ...
+    def objective(
+        self, channel: Channel, variables: ArrayLike, smoothing: float
+    ) -> tuple[float, RealArray]: ...
+    def move_values(
+        self, channel: Channel, variables: ArrayLike, states: bytes, new_states: bytes
+    ) -> RealArray: ...
+    def surrogate(self, Y: ArrayLike) -> tuple[ComplexArray, RealArray]: ...
+    def beam_step(self, H: ArrayLike, L: ArrayLike, C: ArrayLike) -> ComplexArray: ...
+    def phase_step(
+        self, channel: Channel, theta: ArrayLike, W: ArrayLike, L: ArrayLike, C: ArrayLike
+    ) -> tuple[RealArray, float]: ...
