@@ -25,10 +25,11 @@ def _names(typed: list[str]) -> list[str]:
 CHANNEL_FLAGS = {
     "array": Flag(
         list[str],
-        "Where an array is: users=Hr, users=other.mat:Hr or users=other.npy. eve=none leaves it out. Repeatable.",
+        "Where an array is: users=Hr, users=other.mat:Hr or users=other.npy. "
+        "eve=none leaves it out. Repeatable.",
         partial(_pairs, "array", "users=Hr"),
     ),
-    "struct": Flag(str, "Look for the arrays only in this struct."),
+    "struct": Flag(str, "Look for the arrays only in this struct, or with none, outside any."),
     "transpose": Flag(list[str], "Arrays that are stored transposed, with commas, or all.", _names),
     "conjugate": Flag(list[str], "Arrays that are stored conjugated, with commas, or all.", _names),
     "axes": Flag(

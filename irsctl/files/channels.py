@@ -91,8 +91,8 @@ def _picked_draws(fit: Fit, reading: Reading, single: bool) -> range:
     values = draws * sum(prod(fit.sizes[axis] for axis in AXES[name]) for name in fit.arrays)
     if draws > MOST_DRAWS or (draws > 1 and values > MOST_STACK_VALUES):
         raise InputError(
-            f"a stack of {draws:,} draws and {values:,} values is past the limits of {MOST_DRAWS:,} draws and "
-            f"{MOST_STACK_VALUES:,} values: split it"
+            f"a stack of {draws:,} draws and {values:,} values is past the limits of "
+            f"{MOST_DRAWS:,} draws and {MOST_STACK_VALUES:,} values: split it"
         )
     if reading.draw is not None:
         if reading.draw >= draws:

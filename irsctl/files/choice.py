@@ -38,9 +38,8 @@ def choose(candidates: Candidates, reading: Reading, own_file: bool) -> Fit:
             [*within, *filter(_within_limits, _fits(candidates, {**stated, **foreign}, reading))]
         )
     if len(within) > 1:
-        raise InputError(
-            f"more than one reading fits {_listing(candidates)}. Say which:{_remedies(within, reading, None)}"
-        )
+        remedies = _remedies(within, reading, rejected=False)
+        raise InputError(f"more than one reading fits {_listing(candidates)}. Say which:{remedies}")
     return within[0]
 
 
@@ -51,7 +50,12 @@ def _fits(candidates: Candidates, orders: Mapping[str, Sequence[str] | None], re
     # Only on request may some arrays lack the draws' axis: two eavesdroppers must not pass for two draws.
     if reading.draws or any(DRAW_AXIS in letters for letters in reading.axes.values()):
         return _distinct(on(reading.draws, shared=True))
-    return _distinct(on(None) + on("first") + on("last"))
+    return _distinct(on(None) + list(filter(_has_spare_axis, on("first") + on("last"))))
+
+
+def _has_spare_axis(fit: Fit) -> bool:
+    """Without one, matrices that do not fit would pass for stacks of vectors."""
+    return any(len(placed.stored.shape) > max(len(AXES[name]), 2) for name, placed in fit.arrays.items())
 
 
 def _distinct(fits: Iterable[Fit]) -> list[Fit]:
@@ -80,7 +84,7 @@ def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> I
         sides = (Reading(draws="first"), Reading(draws="last"))
         others = _distinct(fit for side in sides for fit in _fits(candidates, any_order, side))
     others = list(filter(_within_limits, others))
-    advice = f"\nThey would fit with:{_remedies(others, reading, AXES)}" if others else ""
+    advice = f"\nThey would fit with:{_remedies(others, reading, rejected=True)}" if others else ""
     if too_large:
         try:
             check_sizes({axis: too_large[0].sizes[axis] for axis in LIMITS})
@@ -95,8 +99,8 @@ def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> I
     return NoFit(f"the shapes of {_listing(candidates)} do not fit {wanted}{advice}")
 
 
-def _remedies(fits: list[Fit], reading: Reading, usual: Mapping[str, str] | None) -> str:
-    """Return a line for each fit, with the options that set it apart from the others and from `usual`."""
+def _remedies(fits: list[Fit], reading: Reading, rejected: bool) -> str:
+    """List the options that set each fit apart from the others, and from a `rejected` reading."""
     lines = []
     for fit in fits[:_MOST_SHOWN]:
         options = _variable_options(fit, fits)
@@ -109,12 +113,12 @@ def _remedies(fits: list[Fit], reading: Reading, usual: Mapping[str, str] | None
             letters = placed.letters.replace(DRAW_AXIS, "")
             expected = "".join(axis for axis in reading.stated_axes(name) or AXES[name] if axis in letters)
             if any(other.arrays[name].letters != placed.letters for other in rivals) or (
-                usual and letters != expected
+                rejected and letters != expected
             ):
                 options.append(_order_option(name, fit, rivals))
         sizes = ", ".join(f"{axis}={fit.sizes[axis]}" for axis in "MNK")
         draws = f", {fit.sizes[DRAW_AXIS]} draws" if stacked else ""
-        lines.append(f"\n  {' '.join(options) or _NO_OPTION[bool(usual)]}  ({sizes}{draws})")
+        lines.append(f"\n  {' '.join(options) or 'other options'}  ({sizes}{draws})")
     more = f"\n  and {len(fits) - _MOST_SHOWN} more" if len(fits) > _MOST_SHOWN else ""
     turned = any("--transpose" in line for line in lines)
     return (
@@ -124,19 +128,12 @@ def _remedies(fits: list[Fit], reading: Reading, usual: Mapping[str, str] | None
     )
 
 
-_NO_OPTION = ("--axes with the stored order", "no --transpose, --axes or --draws")
-
-
 def _variable_options(fit: Fit, fits: list[Fit]) -> list[str]:
-    differing = {
-        name: placed.stored
+    return [
+        f"--array {name}={printable(placed.stored.name, 80)}"
         for name, placed in fit.arrays.items()
         if any(other.arrays[name].stored is not placed.stored for other in fits)
-    }
-    scopes = {placed.stored.scope for placed in fit.arrays.values()}
-    if len(differing) > 1 and len(scopes) == 1 and (scope := scopes.pop()):
-        return [f"--struct {printable(scope, 80)}"]
-    return [f"--array {name}={printable(stored.name, 80)}" for name, stored in differing.items()]
+    ]
 
 
 def _order_option(name: str, fit: Fit, rivals: list[Fit]) -> str:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from irsctl.files.atomic import FilePath, check_writable, write_bytes, write_text
 from irsctl.files.stored import NUMBERS, TEXT, open_arrays, save_arrays
-from irsctl.files.text import read_text
+from irsctl.files.text import UNREADABLE, read_text
 from irsctl.files.versions import VERSION_NAME, check_version
 from irsctl.model.channel import LIMITS
 from irsctl.model.design import STATUSES, Design
@@ -130,7 +130,9 @@ def _read_arrays(path: FilePath) -> dict[str, NDArray[Any]]:
 
 
 def _read_json(path: FilePath) -> dict[str, NDArray[Any]]:
-    text = read_text(path, _MOST_JSON_BYTES)
+    text = read_text(path, _MOST_JSON_BYTES, code_page="ascii")
+    if UNREADABLE in text:
+        raise InputError(f"{path} is in an unknown code page. Save it as UTF-8")
     try:
         plain = msgspec.json.decode(text, type=dict[str, Any])
     except (msgspec.DecodeError, RecursionError) as error:
@@ -181,7 +183,8 @@ def _design(arrays: dict[str, NDArray[Any]]) -> Design:
         elif name not in _OPTIONAL:
             raise InputError(f"{name} is missing, so this is not a design")
     for name in _TEXTS:
-        values[name] = "".join(map(str, arrays.get(name, np.array("")).ravel())).rstrip()
+        values[name] = "".join(map(str, arrays.get(name, np.array("")).ravel())).strip()
+    values["status"] = values["status"].lower()
     if values["status"] not in STATUSES:
         raise InputError(f"status is {values['status'][:40]!r}, but must be one of {', '.join(STATUSES)}")
     return Design(**values)

@@ -29,7 +29,9 @@ def find_candidates(
     variables: list[Stored], reading: Reading, files: ExitStack, notes: list[str]
 ) -> dict[str, list[Stored]]:
     """Return the variables that each array could be."""
-    if reading.struct is not None:
+    if str(reading.struct).lower() == NONE and reading.struct is not None:
+        variables = [each for each in variables if not each.scope]
+    elif reading.struct is not None:
         inside = [each for each in variables if f".{reading.struct}.".lower() in f".{each.scope}.".lower()]
         if not inside:
             raise InputError(f"there is no struct {printable(reading.struct, 80)}. {_found(variables)}")
@@ -55,6 +57,22 @@ def find_candidates(
     for name in _other_form(candidates, set(named)) & candidates.keys() - named.keys():
         del candidates[name]
     return candidates
+
+
+def _refuse_rival_structs(candidates: dict[str, list[Stored]]) -> None:
+    """Two channels in one file need a choice, even if only one of them is in good shape."""
+    scopes: dict[str, dict[str, Stored]] = {}
+    for name in sorted(_NEEDED):
+        for each in candidates.get(name, []):
+            if each.size > 1:
+                scopes.setdefault(each.scope, {})[name] = each
+    lines = [
+        f"\n  --struct {printable(scope, 80) or NONE}  ({', '.join(map(str, found.values()))})"
+        for scope, found in scopes.items()
+        if "cascaded_users" in found or found.keys() >= {"G", "users"}
+    ]
+    if len(lines) > 1:
+        raise InputError(f"there is more than one channel. Say which:{''.join(lines)}")
 
 
 def _other_form(candidates: dict[str, list[Stored]], named: set[str]) -> set[str]:
@@ -97,6 +115,7 @@ def fit_candidates(
     notes: list[str],
 ) -> Fit:
     """Return the one reading. A namesake in an unrelated struct, like `position.eve`, need not fit."""
+    _refuse_rival_structs(candidates)
     homes = {each.scope for name in _NEEDED for each in candidates.get(name, [])}
     strays = [
         name

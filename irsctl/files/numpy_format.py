@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files. Pickled objects are listed and never read."""
 
 import io
+import struct
 import zipfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,6 +18,7 @@ from irsctl.files.stored import NUMBERS, TEXT, Stored, file_size
 
 _MOST_HEADER_BYTES = 10_240
 _MOST_TEXT_BYTES = 4096
+_ZIP_END = struct.Struct("<4s6xH10x")
 _Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
@@ -25,7 +27,13 @@ def list_npy(path: FilePath, file: BinaryIO) -> list[Stored]:
     return [_described(path, Path(path).stem, lambda: nullcontext(file), file_size(file))]
 
 
-def list_npz(path: FilePath, archive: zipfile.ZipFile) -> list[Stored]:
+def list_npz(path: FilePath, file: BinaryIO) -> list[Stored]:
+    archive = zipfile.ZipFile(file)
+    # No checksum covers the directory, where damage could hide an array such as Eve's.
+    file.seek(-_ZIP_END.size, io.SEEK_END)
+    mark, count = _ZIP_END.unpack(file.read())
+    if mark == b"PK\x05\x06" and count != min(len(archive.infolist()), 0xFFFF):
+        raise zipfile.BadZipFile("its directory is incomplete")
     arrays = []
     for member in archive.infolist():
         name = member.filename.removesuffix(".npy").replace("/", ".")
@@ -36,6 +44,8 @@ def list_npz(path: FilePath, archive: zipfile.ZipFile) -> list[Stored]:
             arrays.append(Stored(path, name, (), "compressed in a way that NumPy does not write"))
         elif member.filename.endswith(".npy"):
             arrays.append(_described(path, name, partial(archive.open, member), member.file_size))
+        else:
+            archive.open(member).close()  # compares the name with its second copy
     return arrays
 
 

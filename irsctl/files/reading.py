@@ -27,6 +27,9 @@ class Reading:
     draw: int | None = None
 
     def __post_init__(self) -> None:
+        for option in ("array", "axes"):
+            if not isinstance(getattr(self, option), Mapping):
+                raise InputError(f"{option} must map the arrays' names to text, as a dict does")
         sources = {_name("array", name, WEIGHTS): str(source) for name, source in self.array.items()}
         axes = {_name("axes", name): str(letters).upper() for name, letters in self.axes.items()}
         transpose, conjugate = _names("transpose", self.transpose), _names("conjugate", self.conjugate)

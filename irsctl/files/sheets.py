@@ -4,8 +4,10 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice, zip_longest
 
 from irsctl.files.atomic import FilePath
 from irsctl.files.text import read_text
@@ -14,9 +16,11 @@ from irsctl.model.errors import InputError
 
 _DELIMITERS = ";\t,| "
 _MOST_TITLE_ROWS = 100
-_NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(db|deg|rad|°|º)?", re.I | re.A)
-_UNITS = {"db": "db", "deg": "deg|°|º", "°": "deg|°|º", "º": "deg|°|º", "rad": "rad"}
-_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(db|deg|rad|°)?", re.I | re.A)
+_UNITS = {"db": "db", "deg": "deg|°", "°": "deg|°", "rad": "rad"}
+_PLAIN = str.maketrans({"−": "-", "–": "-", "º": "°", "\u200b": None, "\ufeff": None})
+_UNIT_CELL = re.compile(r"[(\[]?(db|deg(rees?)?|°|rad(ians?)?|lin(ear)?|[kmg]?hz|m?v|-*)[)\]]?", re.I)
+_COMMENT = re.compile(r"```|%|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # but not a spreadsheet's error, such as #REF!
 _VERSION = re.compile(r"^\W*irsctl table version (\d{1,9})", re.I | re.M)
 
 
@@ -60,7 +64,7 @@ class Sheet:
 
 def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected: str) -> Sheet:
     """Return the table under the row that `is_header` accepts. `expected` describes that row in errors."""
-    text = read_text(path).translate(_PLAIN)
+    text = unicodedata.normalize("NFKC", read_text(path).translate(_PLAIN))
     if version := _VERSION.search(text[:4096]):
         check_version(path, int(version[1]))
     found = {
@@ -77,7 +81,7 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
     start, header = found[delimiter]
     rows, lines = [], []
     for line, cells in _rows(text, delimiter, path):
-        if line <= start or cells == header or cells[0].startswith(("#", "%")):
+        if line <= start or cells == header or _COMMENT.match(cells[0]):
             continue
         if any(cells[len(header) :]):
             raise InputError(
@@ -110,12 +114,20 @@ def _rows(text: str, delimiter: str, path: FilePath) -> Iterator[tuple[int, list
 def _find_header(
     rows: Iterator[tuple[int, list[str]]], is_header: Callable[[list[str]], bool]
 ) -> tuple[int, list[str]] | None:
-    """Return the last fitting row above the numbers, since a title may use the same words."""
-    header = None
-    for _, (line, cells) in zip(range(_MOST_TITLE_ROWS), rows, strict=False):
+    """Return the widest fitting row that has numbers below it, since a title may use the same words."""
+    headers: list[tuple[int, list[str]]] = []
+    above = None
+    previous: list[str] = []
+    for line, cells in islice(rows, _MOST_TITLE_ROWS):
         if any(map(_number, cells)):
-            if header:
-                return header
-        elif is_header(cells):
-            header = line, cells
-    return None
+            headers += [above] if above else []
+            above = None
+            previous = []
+            continue
+        if 1 < len(cells) <= len(previous) and all(map(_UNIT_CELL.fullmatch, cells)):
+            merged = [f"{name} {unit}".strip() for name, unit in zip_longest(previous, cells, fillvalue="")]
+            cells = merged if is_header(merged) else cells
+        if is_header(cells):
+            above = line, cells
+        previous = cells
+    return max(headers, key=lambda header: len(header[1]), default=None)

@@ -110,7 +110,7 @@ def _list(path: FilePath, file: BinaryIO, stack: ExitStack) -> list[Stored]:
         from irsctl.files import numpy_format
 
         if start.startswith(b"PK"):
-            return numpy_format.list_npz(path, stack.enter_context(zipfile.ZipFile(file)))
+            return numpy_format.list_npz(path, file)
         return numpy_format.list_npy(path, file)
     if _HDF5 in (start[:8], start[512:]):
         from irsctl.files import hdf5_format

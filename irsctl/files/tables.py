@@ -17,7 +17,7 @@ from irsctl.model.surface import MAX_BITS, state_table, varactor_states
 
 # The first role that has one of a heading's words is the column's. Units come before the quantities.
 _ROLES = {
-    "degrees": {"deg", "degree", "degrees", "°", "º"},
+    "degrees": {"deg", "degree", "degrees", "°"},
     "radians": {"rad", "radian", "radians"},
     "loss": {"loss", "attenuation"},
     "db": {"db"},
@@ -77,7 +77,7 @@ def _from_sheet(path: FilePath) -> ComplexArray:
 
 def _role(heading: str) -> str | None:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z]|dB)(?<!d)", " ", heading[:200])
-    words = set(re.findall(r"[a-z]+|[°º]", f"{heading[:200]} {spaced}".lower()))
+    words = set(re.findall(r"[a-z]+|°", f"{heading[:200]} {spaced}".lower()))
     return next((role for role, names in _ROLES.items() if words & names), None)
 
 
@@ -118,6 +118,8 @@ def _arranged(sheet: Sheet, columns: dict[str, int], values: list[complex]) -> C
     elements = sheet.integers(columns["element"]) if "element" in columns else [0] * len(values)
     first_element = min(min(elements), 1)
     labels = _from_binary(sheet.integers(columns["state"])) if "state" in columns else None
+    if labels is None:
+        _refuse_other_numbering(sheet)
     rows: dict[int, dict[int, complex]] = {}
     for index, (element, value) in enumerate(zip(elements, values, strict=True)):
         row = rows.setdefault(element, {})
@@ -139,6 +141,17 @@ def _arranged(sheet: Sheet, columns: dict[str, int], values: list[complex]) -> C
                 raise InputError(f"{sheet.path}: state {state} is missing{where}. States count from 0")
         table.append([rows[element][state] for state in states])
     return np.array(table if "element" in columns else table[0], dtype=np.complex128)
+
+
+def _refuse_other_numbering(sheet: Sheet) -> None:
+    """Without a state column the rows' order counts, unless an unknown column may say otherwise."""
+    for index, heading in enumerate(sheet.header):
+        if not _role(heading) and sheet.has_numbers(index):
+            cells = [row[index] for row in sheet.rows]
+            if len(set(cells)) > 1 and cells != [str(row) for row in range(len(cells))]:
+                raise InputError(
+                    f"{sheet.path} has no column headed state, and the meaning of {heading[:40]!r} is unknown"
+                )
 
 
 def _from_binary(labels: list[int]) -> list[int]:

@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from irsctl.files.atomic import FilePath
-from irsctl.files.text import read_text
+from irsctl.files.text import UNREADABLE, read_text
 from irsctl.files.versions import check_version
 from irsctl.model.errors import InputError, printable
 
@@ -26,7 +26,7 @@ def read_toml(path: FilePath) -> dict[str, Any]:
 
     The optional top-level key `version` is checked here and removed.
     """
-    text = read_text(path, _MAX_BYTES).replace("\xa0", " ")
+    text = read_text(path, _MAX_BYTES, code_page="ascii").replace("\xa0", " ")
     text = _CAPITAL_WORD.sub(lambda match: match[1] + match[2].lower(), text)
     try:
         table: dict[str, Any] = _normalised(tomllib.loads(text), path)
@@ -43,6 +43,10 @@ def read_toml(path: FilePath) -> dict[str, Any]:
 def _normalised(value: Any, path: FilePath) -> Any:
     if isinstance(value, list):
         return [_normalised(item, path) for item in value]
+    if isinstance(value, str) and UNREADABLE in value:
+        raise InputError(
+            f"{path}: {printable(value, 80)!r} is in an unknown code page. Save the file as UTF-8"
+        )
     if not isinstance(value, dict):
         return value
     table = {}

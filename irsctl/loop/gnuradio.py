@@ -68,8 +68,8 @@ class GnuRadioStream:
             start = _end_of_tags(data)
             if start is not None:
                 size -= start
-            # Otherwise it may be a first sample that only happens to begin like a header.
-            elif size % self._bytes:
+            # One first sample in 2^24 begins like a header, but lacks the top zeros of a count of tags.
+            elif size % self._bytes or not any(data[_TAG_HEADER.size - 4 : _TAG_HEADER.size]):
                 raise InputError(f"the tag header is damaged, or has more than {_MOST_TAGS} tags")
         elif size and data[0] <= _LAST_PMT_TYPE and _end_of_pmts(data, 0, 1, _MOST_PMT_ITEMS) == size:
             raise InputError(

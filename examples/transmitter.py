@@ -1,0 +1,36 @@
+"""Precodes a packet with the decision in force, and stays silent without one.
+
+python examples/transmitter.py --count 10
+"""
+
+import argparse
+import time
+
+import numpy as np
+
+import irsctl
+
+SYMBOLS = 100  # the daemon's blocklength
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--decisions", default="tcp://127.0.0.1:5556")
+parser.add_argument("--count", type=int, default=10, help="packets to send")
+arguments = parser.parse_args()
+
+rng = np.random.default_rng()
+sent = 0
+with irsctl.Client(decisions=arguments.decisions) as client:
+    while sent < arguments.count:
+        time.sleep(0.01)
+        decision = client.latest()
+        # Without a decision the old beams leak to Eve, and during a switch the pattern may change mid-packet.
+        if decision is None or decision.switching:
+            continue
+        qpsk = np.exp(0.5j * np.pi * (rng.integers(4, size=(decision.K, SYMBOLS)) + 0.5))
+        samples = decision.W @ qpsk  # a row for each antenna, in √watt: hand these to the radio
+        if decision.Q is not None:
+            real, imag = rng.normal(scale=0.5**0.5, size=(2, decision.Q.shape[1], SYMBOLS))
+            samples += decision.Q @ (real + 1j * imag)
+        power_w = np.sum(np.abs(samples) ** 2) / SYMBOLS
+        print(f"estimate {decision.seq}: sent at {power_w:.4f} W, sum secrecy rate {decision.ssr}")
+        sent += 1

@@ -1,0 +1,36 @@
+import errno
+import os
+
+import pytest
+
+from irsctl import InputError, RunError
+from irsctl.files.atomic import atomic_write, write_text
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
+    def fill_the_disk():
+        with atomic_write(tmp_path / "file") as file:
+            file.write(b"half")
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    write_text(tmp_path / "file", "old")
+    with pytest.raises(RunError, match="No space"):
+        fill_the_disk()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"file": "old"}
+
+
+def test_links_and_permissions_are_kept(tmp_path):
+    write_text(tmp_path / "file", "old", mode=0o600)
+    (tmp_path / "link").symlink_to("file")
+    write_text(tmp_path / "link", "new")
+    assert (tmp_path / "file").read_text() == "new"
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o600
+
+
+def test_refusals(tmp_path):
+    write_text(tmp_path / "file", "old", overwrite=False)
+    os.mkfifo(tmp_path / "pipe")
+    for name, message in (("file", "exists already"), ("pipe", "not a file"), ("no/file", "does not exist")):
+        with pytest.raises(InputError, match=message):
+            write_text(tmp_path / name, "new", overwrite=False)
+    assert (tmp_path / "file").read_text() == "old"
