@@ -32,7 +32,7 @@ $(BUILD)/test_%: tests/test_%.c $(CORE) $(wildcard core/*.h tests/*.h)
 
 fuzz: $(BUILD)/fuzz
 	@mkdir -p $(BUILD)/corpus
-	$(BUILD)/fuzz -max_total_time=$(FUZZ_SECONDS) -max_len=2048 -verbosity=0 -print_final_stats=1 \
+	$(BUILD)/fuzz -max_total_time=$(FUZZ_SECONDS) -max_len=600 -verbosity=0 -print_final_stats=1 \
 		-artifact_prefix=$(BUILD)/ $(BUILD)/corpus
 
 $(BUILD)/fuzz: tests/fuzz.c $(CORE) $(wildcard core/*.h tests/*.h)

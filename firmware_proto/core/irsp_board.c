@@ -118,6 +118,7 @@ static uint8_t obey(irsp_board *board, const irsp_frame *request) {
 }
 
 static uint8_t check_form(const irsp_board *board, const irsp_frame *request) {
+    const irsp_config *config = &board->config;
     bool valid;
     switch (request->kind) {
     case IRSP_HELLO:
@@ -134,7 +135,7 @@ static uint8_t check_form(const irsp_board *board, const irsp_frame *request) {
         break;
     case IRSP_SET:
     case IRSP_STAGE:
-        valid = irsp_pattern_valid(request->payload, request->size, board->config.elements, board->config.bits);
+        valid = irsp_pattern_valid(request->payload, request->size, config->elements, config->bits);
         break;
     default:
         return IRSP_UNKNOWN;
@@ -198,7 +199,7 @@ void irsp_board_receive(irsp_board *board, const uint8_t *bytes, size_t size, ui
             handle(board, &request, now_ms);
         } else if (result == IRSP_PARSE_DAMAGED) {
             board->counters[IRSP_COUNT_DAMAGED]++;
-            /* Once spares the host its time-out. More would turn noise on one wire into a flood on the other. */
+            /* One notice spares the host its time-out. More would answer noise with a flood. */
             if (!board->damage_reported) notify(board, IRSP_DAMAGED);
             board->damage_reported = true;
         }

@@ -146,7 +146,8 @@ size_t irsp_info_write(const irsp_info *info, uint8_t *bytes) {
 }
 
 bool irsp_info_read(irsp_info *info, const uint8_t *bytes, size_t size) {
-    if (size < INFO_FIXED_SIZE || bytes[20] > IRSP_MAX_NAME || size < INFO_FIXED_SIZE + bytes[20]) return false;
+    if (size < INFO_FIXED_SIZE) return false;
+    if (bytes[20] > IRSP_MAX_NAME || size < INFO_FIXED_SIZE + bytes[20]) return false;
     info->version = bytes[0];
     info->bits = bytes[1];
     info->elements = get_u16(bytes + 2);

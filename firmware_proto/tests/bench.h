@@ -37,7 +37,8 @@ static inline void bench_write(void *context, const uint8_t *bytes, size_t size)
     irsp_parser parser;
     irsp_parser_init(&parser, b->body, sizeof b->body);
     for (size_t i = 0; i < size; i++) {
-        CHECK(irsp_parse(&parser, bytes[i], &b->reply) == (i + 1 < size ? IRSP_PARSE_MORE : IRSP_PARSE_FRAME));
+        irsp_parse_result expected = i + 1 < size ? IRSP_PARSE_MORE : IRSP_PARSE_FRAME;
+        CHECK(irsp_parse(&parser, bytes[i], &b->reply) == expected);
     }
     CHECK(b->reply.kind & IRSP_REPLY && b->reply.size >= 1);
     memcpy(b->written, bytes, size);

@@ -56,6 +56,24 @@ static void request(uint8_t kind, int8_t ahead, const uint8_t *payload, size_t s
     CHECK(b.latches == latches);
 }
 
+/* Chance alone seldom finds the right length and the right seq to quote, which open the way to a latch. */
+static void well_formed_request(uint8_t kind, int8_t ahead, uint8_t filler) {
+    uint8_t payload[256];
+    size_t size = 0;
+    if (kind == IRSP_SET || kind == IRSP_STAGE) {
+        const irsp_config *config = &b.board.config;
+        uint8_t states[256];
+        memset(states, filler >> (8 - config->bits), config->elements);
+        CHECK(irsp_pack(payload, states, config->elements, config->bits));
+        size = b.board.pattern_size;
+    } else if (kind == IRSP_CLAIM || kind == IRSP_COMMIT) {
+        irsp_put_u32(payload, kind == IRSP_CLAIM ? b.board.last_seq : b.board.staged_seq);
+        irsp_put_u32(payload + 4, filler);
+        size = kind == IRSP_CLAIM ? IRSP_CLAIM_SIZE : 4;
+    }
+    request(kind, ahead, payload, size);
+}
+
 static void run_script(const uint8_t *data, size_t size) {
     static const uint8_t delimiter = 0;
     CHECK(bench_boot(&b, (irsp_config){.elements = (uint16_t)(data[0] + 1),
@@ -65,6 +83,10 @@ static void run_script(const uint8_t *data, size_t size) {
         uint8_t kind = data[at], argument = data[at + 1];
         size_t length = data[at + 2];
         at += 3;
+        if (kind >= 0x40 && kind < 0xC0) {
+            well_formed_request((uint8_t)(kind % 8 + 1), (int8_t)argument, (uint8_t)length);
+            continue;
+        }
         if (length > size - at) length = size - at;
         if (kind == 0xFF) {
             irsp_board_tick(&b.board, b.now_ms += argument);

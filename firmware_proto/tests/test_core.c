@@ -146,9 +146,11 @@ static void test_only_the_staged_pattern_is_committed(void) {
 static void test_malformed_requests_change_nothing(void) {
     static const uint8_t padded_with_one[] = {0x00, 0x01}, three[3];
     start(0);
-    CHECK(ask(&b, IRSP_SET, 101, three, 1) == IRSP_MALFORMED && ask(&b, IRSP_SET, 101, three, 3) == IRSP_MALFORMED);
+    CHECK(ask(&b, IRSP_SET, 101, three, 1) == IRSP_MALFORMED);
+    CHECK(ask(&b, IRSP_SET, 101, three, 3) == IRSP_MALFORMED);
     CHECK(ask(&b, IRSP_SET, 101, padded_with_one, 2) == IRSP_MALFORMED);
-    CHECK(ask(&b, IRSP_CLAIM, 101, A, 2) == IRSP_MALFORMED && ask(&b, IRSP_COMMIT, 101, A, 2) == IRSP_MALFORMED);
+    CHECK(ask(&b, IRSP_CLAIM, 101, A, 2) == IRSP_MALFORMED);
+    CHECK(ask(&b, IRSP_COMMIT, 101, A, 2) == IRSP_MALFORMED);
     CHECK(ask(&b, 0x7F, 101, NULL, 0) == IRSP_UNKNOWN && ask(&b, IRSP_SET | IRSP_REPLY, 101, A, 2) == -1);
     CHECK(shows(SAFE) && ask(&b, IRSP_SET, 101, A, 2) == IRSP_OK);
 }

@@ -9,7 +9,7 @@ from irsctl import _irsp
 from irsctl._irsp import CLAIM, COMMIT, HELLO, MALFORMED, NOT_STAGED, PING, READ, SET, STAGE, STALE, TRIPPED
 from irsctl.boards.board import Board
 from irsctl.boards.conformance_link import Link, Violation, require
-from irsctl.boards.irsp import SEQ_MASK, claim_seq
+from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq
 from irsctl.boards.patterns import parse_pattern
 from irsctl.boards.port import Port
 from irsctl.boards.waiting import wait_for

@@ -8,7 +8,7 @@ from collections import deque
 
 from irsctl import _irsp
 from irsctl._irsp import CLAIM, COUNTERS, HELLO, OK, READ, REPLY, SET
-from irsctl.boards.irsp import SEQ_MASK, claim_seq, fault_in_info
+from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq, fault_in_info, parse_counters
 from irsctl.boards.port import Port
 
 _KINDS = {
@@ -133,9 +133,9 @@ class Link:
         require(self.ask(READ) == pattern, violation)
 
     def counters(self, expect: int = OK) -> dict[str, int]:
-        data, names = self.ask(COUNTERS, expect=expect), _irsp.COUNTER_NAMES
-        require(len(data) >= 4 * len(names), "the reply to COUNTERS is too short")
-        return dict(zip(names, struct.unpack_from(f"<{len(names)}I", data), strict=True))
+        if (counters := parse_counters(self.ask(COUNTERS, expect=expect))) is None:
+            raise Violation("the reply to COUNTERS is too short")
+        return counters
 
     def _fill(self, end: float) -> bool:
         while not self._frames:

@@ -1,21 +1,19 @@
 """The driver for boards that speak irsp. firmware_proto/PROTOCOL.md says why each step is safe."""
 
-import math
 import os
-import random
 import struct
 
 from irsctl import _irsp
 from irsctl._irsp import CLAIM, COMMIT, COUNTERS, HELLO, OK, PING, READ, REPLY, SET, STAGE
-from irsctl.boards.board import Board, BoardInfo
+from irsctl.boards.board import Board
+from irsctl.boards.irsp_handshake import SEQ_MASK, board_info, claim_seq, fault_in_info, parse_counters
 from irsctl.boards.port import Port, PortError
 from irsctl.model.errors import InputError, printable
 
 DEFAULT_BAUD = 921_600
 DEFAULT_WATCHDOG_MS = 1000
-DEFAULT_TIMEOUT_MS = 100
+DEFAULT_TIMEOUT_MS = 200
 
-SEQ_MASK = 0xFFFF_FFFF
 _MS = 1_000_000
 _RETRY_NS = 100 * _MS  # between attempts to open the port, or to greet a board that we cannot use
 _KEEP_ALIVE_NS = 100 * _MS
@@ -28,28 +26,6 @@ _SESSION_ENDS = {
     _irsp.TRIPPED: ("watchdog_trips", "the board's watchdog fell back to the safe pattern"),
     _irsp.STALE: ("sessions_lost", "the board no longer knows this host's session"),
 }
-
-
-def claim_seq(last_seq: int) -> int:
-    """Return a first seq so far from the board's last that no earlier host's frame falls in the window."""
-    return (last_seq + random.SystemRandom().randrange(2 * _irsp.WINDOW, 1 << 31)) & SEQ_MASK
-
-
-def fault_in_info(data: bytes) -> str:
-    """Return why a board that describes itself with `data` cannot be used, or nothing if it can."""
-    if data and data[0] != _irsp.VERSION:
-        return f"speaks irsp version {data[0]}, but this irsctl speaks version {_irsp.VERSION}"
-    info = _irsp.read_info(data)
-    if info is None:
-        return "cut its description short"
-    elements, bits = info["elements"], info["bits"]
-    if not (1 <= elements <= _irsp.MAX_ELEMENTS and 1 <= bits <= _irsp.MAX_BITS):
-        return f"claims {elements} elements of {bits} bits, which is outside the protocol's limits"
-    if info["columns"] > elements:
-        return f"claims {info['columns']} columns of only {elements} elements"
-    if info["max_payload"] < _irsp.pattern_size(elements, bits):
-        return f"takes payloads of {info['max_payload']} bytes, which is too few for its own pattern"
-    return ""
 
 
 class IrspBoard(Board):
@@ -257,9 +233,8 @@ class IrspBoard(Board):
             self._confirm(now_ns)
         elif kind == CLAIM and len(data) >= 4:
             self._on_claim(struct.unpack_from("<I", data)[0], now_ns)
-        elif kind == COUNTERS and len(data) >= 4 * len(_irsp.COUNTER_NAMES):
-            values = struct.unpack_from(f"<{len(_irsp.COUNTER_NAMES)}I", data)
-            self.board_counters = dict(zip(_irsp.COUNTER_NAMES, values, strict=True))
+        elif kind == COUNTERS and (counters := parse_counters(data)):
+            self.board_counters = counters
             if self._passive:
                 self._request(READ, b"", now_ns)
             else:
@@ -294,8 +269,7 @@ class IrspBoard(Board):
         self._elements, self._bits = description["elements"], description["bits"]
         self._pattern_size = _irsp.pattern_size(self._elements, self._bits)
         self._latch_ns = description["latch_us"] * 1000
-        columns = description["columns"] or math.isqrt(self._elements - 1) + 1
-        info = BoardInfo("irsp", printable(description["name"]), self._elements, self._bits, columns, True)
+        info = board_info(description)
         if self.info is None or vars(info) != vars(self.info):
             self.info = info
 

@@ -27,7 +27,7 @@ _NUMBERED = re.compile(r"(all|element|random)(?::(\d{1,20}))?", re.A)
 _HEX = re.compile(r"(?:0x)?([0-9a-f]+)")
 _NUMBER = re.compile(r"[-+]?\d{1,30}(?:\.\d{0,30})?(?:e[-+]?\d{1,2})?", re.A)
 _VERSION = re.compile(r"^\W*irsctl pattern version (\d{1,9})", re.M)
-_PLAIN = str.maketrans(dict.fromkeys("\"'[]\u200b\ufeff"))
+_PLAIN = str.maketrans(dict.fromkeys("\"'`[]\u200b\ufeff"))
 _MAX_FILE_BYTES = 4 * 2**20
 _WIDEST_SPACED_GRID = 32
 
@@ -111,15 +111,15 @@ def _from_hex(digits: str, info: BoardInfo) -> bytes:
 
 
 def _rows_of_states(lines: list[str], bits: int) -> list[list[int]]:
-    # Beside semicolons or tabs, a comma is a decimal one.
-    decimal_comma = any(";" in line.rstrip(";") or "\t" in line for line in lines if line[:1].isdigit())
     rows: list[list[int]] = []
     for number, line in enumerate(lines, 1):
-        line = line.replace(",", ".") if decimal_comma else line
+        fields = re.split("[;\t]", line.rstrip(";"))
+        if len(fields) > 1 and all(field.count(",") <= 1 for field in fields):
+            line = line.replace(",", ".")  # decimal commas
         cells = re.findall(r"[^\s,;|]+", line)
         values = [float(cell) if _NUMBER.fullmatch(cell) else None for cell in cells]
-        if not cells or (not rows and None in values):
-            continue  # a title; a spoilt first row is caught by the count of states
+        if not cells or (not rows and 2 * values.count(None) >= len(cells)):
+            continue  # a title, or a first row so spoilt that the count of states will tell
         for cell, value in zip(cells, values, strict=True):
             if value is None or not value.is_integer() or not 0 <= value < 2**bits:
                 raise InputError(f"line {number} has {cell[:20]!r}, but the states are 0 to {2**bits - 1}")

@@ -124,7 +124,7 @@ def set_pattern(
     wait: Wait = _WAIT_SECONDS,
     as_json: JsonFlag = False,
 ) -> None:
-    """Latch a pattern, which stays after this command ends: the board's watchdog is turned off.
+    """Latch a pattern. The board's watchdog is turned off, so that it stays.
 
     Example: irsctl board set checkerboard --port /dev/ttyUSB0
     """
@@ -145,7 +145,7 @@ def set_pattern(
 @app.command("check")
 @board_flags(*_DAEMON_ONLY, *_LAYOUT, "timeout_ms")
 def check(board_changes: dict[str, Any], wait: Wait = _WAIT_SECONDS, as_json: JsonFlag = False) -> None:
-    """Test that a board's firmware keeps to the protocol, and exit with 1 if not. This changes its pattern.
+    """Test a board's firmware against the protocol. This changes its pattern, and exits with 1 on a fault.
 
     Example: irsctl board check --port /dev/ttyUSB0
     """

@@ -19,12 +19,12 @@ SAFE, A, B = bytes(4), b"\1\2\3\0", b"\3\3\0\1"
 class Rig(Port):
     """Takes the place of the driver's port. Frames wait in `to_board` and `to_host` until delivered."""
 
-    def __init__(self, elements=4, bits=2, baud=921_600, firmware=None, **options):
+    def __init__(self, elements=4, bits=2, baud=921_600, firmware=None, timeout_ms=100, **options):
         super().__init__("rig", baud)
         self.firmware = firmware or _irsp.Firmware(elements, bits)
         self.firmware.take_output()
         self.to_board, self.to_host, self.arrived, self.now = [], [], b"", 0
-        self.board = IrspBoard("rig", baud, **options)
+        self.board = IrspBoard("rig", baud, timeout_ms=timeout_ms, **options)
         self.board.port = self
         self.run(0)
 

@@ -80,7 +80,7 @@ def test_the_kept_sample_and_numpys_own_format_open(tmp_path):
         "state\r\n0\r\n1\r\n2\r\n3\r\n0\r\n2\r\n",
         "Beam 7;;\n\n0,0;1,0;2,0\n;;\n3,0;0,0;2,0\n",
         '"0","1","2",\n"3","0","2", # the second row\n',
-        "[0, 1, 2; 3, 0, 2]",
+        "[0,1,2;3,0,2]",
         "# hex\n0x1B\n0x2\n",
     ],
 )
@@ -97,7 +97,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ("0,1\n2,3\n0,2", "not 3 states long"),
         ("0,1,2\n3,0,4", "line 2 has '4'"),
         ("0,1,2\n3,0,1.5", "line 2 has '1.5'"),
-        ("0,l,2\n3,0,2", "found 3 states"),
+        ("0,l,2\n3,0,2", "line 1 has 'l'"),
         ("0x1G2", "'g' among its hex digits"),
         ("", "found 0 states"),
     ],

@@ -2,7 +2,8 @@
 #include "hardware.h"
 #include "irsp_board.h"
 
-#if ELEMENTS < 1 || ELEMENTS > IRSP_MAX_ELEMENTS || BITS < 1 || BITS > IRSP_MAX_BITS || GRID_COLUMNS > ELEMENTS
+#if ELEMENTS < 1 || ELEMENTS > IRSP_MAX_ELEMENTS || BITS < 1 || BITS > IRSP_MAX_BITS || \
+    GRID_COLUMNS > ELEMENTS
 #error "ELEMENTS must be from 1 to 16384, BITS from 1 to 8, and GRID_COLUMNS at most ELEMENTS"
 #endif
 

@@ -1,4 +1,4 @@
-/* The few registers that this port uses, under their names in ST's reference manual RM0090. */
+/* The few registers that this port uses, under ST's names. */
 #ifndef REGISTERS_H
 #define REGISTERS_H
 
