@@ -40,7 +40,9 @@ def command(
     trials: Annotated[
         int | None,
         typer.Option(
-            min=1, max=10_000, help="Channels in each family. Default 10, 3 under error, or all files."
+            min=1,
+            max=10_000,
+            help="Channels in each family. Default: 10 (2 under channel error), or all files.",
         ),
     ] = None,
     bits: Annotated[
@@ -79,7 +81,7 @@ def command(
     if path is None:
         if reading:
             raise InputError(f"--{next(iter(reading))} says how to read files, but no folder is given")
-        trials = trials or (3 if any(settings.deltas) else 10)
+        trials = trials or (2 if any(settings.deltas) else 10)
         cases = scenario_cases(scenario, trials, settings.seed)
         settings.check_fits(cases[0].channel)
     elif sizes or scaling:

@@ -18,6 +18,9 @@ Constraints = list[Any]
 FIRST_PENALTY, GREATEST_PENALTY, PENALTY_GROWTH = 10.0, 30.0, 3.0
 MOST_PENALTY_STEPS = 2
 
+# Clarabel cannot take the LMIs to its default of 1e-8, and spends a long time trying.
+LMI_ACCURACY: dict[str, Any] = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-6)
+
 
 class _BeamProblem:
     """Algorithm 1's beam step, with real parts stacked on imaginary ones.
@@ -41,12 +44,12 @@ class Convex:
         self.failures: list[str] = []
         self._beams: _BeamProblem | None = None
 
-    def solve(self, step: str, problem: Any, may_be_infeasible: bool = False) -> bool:
+    def solve(self, step: str, problem: Any, may_be_infeasible: bool = False, **options: float) -> bool:
         """Return whether the variables now hold a solution. Callers score it, so a rough one will do."""
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                problem.solve(solver=cp.CLARABEL)
+                problem.solve(solver=cp.CLARABEL, max_threads=1, **options)
             outcome = str(problem.status)
         except (cp.SolverError, ValueError, ArithmeticError) as error:
             outcome = printable(error, 60)
@@ -78,19 +81,22 @@ class Convex:
         outside, inside = cp.Variable(len(start), nonneg=True), cp.Variable(len(start), nonneg=True)
         gain, constraints = model(x)
         violation = cp.sum(outside + inside)
-        current, penalty = start, FIRST_PENALTY
+        real, imaginary = cp.Parameter(len(start)), cp.Parameter(len(start))
+        penalty = cp.Parameter(nonneg=True, value=FIRST_PENALTY)
+        unit = [
+            cp.square(cp.real(x)) + cp.square(cp.imag(x)) <= 1 + outside,
+            2 * (cp.multiply(real, cp.real(x)) + cp.multiply(imaginary, cp.imag(x))) - 1 >= 1 - inside,
+        ]
+        problem = cp.Problem(cp.Maximize(gain - penalty * violation), constraints + unit)
+        current = start
         for _ in range(MOST_PENALTY_STEPS):
-            unit = [
-                cp.square(cp.abs(x)) <= 1 + outside,
-                2 * cp.real(cp.multiply(current.conj(), x)) - 1 >= 1 - inside,
-            ]
-            problem = cp.Problem(cp.Maximize(gain - penalty * violation), constraints + unit)
-            if not self.solve("phase step", problem):
+            real.value, imaginary.value = current.real, current.imag
+            if not self.solve("phase step", problem, **LMI_ACCURACY):
                 return None
             previous, current = current, np.exp(1j * np.angle(x.value))
             if np.abs(current - previous).sum() <= TOLERANCE and violation.value <= TOLERANCE:
                 break
-            penalty = min(PENALTY_GROWTH * penalty, GREATEST_PENALTY)
+            penalty.value = min(PENALTY_GROWTH * penalty.value, GREATEST_PENALTY)
         return current
 
 
@@ -113,6 +119,10 @@ def interference_at_most(y: Expression, error: Expression | None, root: Expressi
     """Say that 1 + ‖y + z·error‖² ≤ root² for every ‖z‖ ≤ 1, exactly, by the S-procedure."""
     if error is None:
         return [cp.norm(cp.hstack([np.ones(1), y])) <= root]
+    if isinstance(error, np.ndarray):
+        # A fixed error is diagonal in its own basis, which makes the LMI small and sparse.
+        _, reach, basis = np.linalg.svd(error)
+        y, error = y @ basis.conj().T, np.eye(len(reach), len(basis)) * reach[:, None]
     size, beams = error.shape
     interference, multiplier = cp.Variable(), cp.Variable()
     heard = cp.vstack([cp.reshape(y, (1, beams), order="C"), error])
@@ -127,6 +137,8 @@ def interference_at_least(
     """Say that 1 + ‖y + z·error‖² ≥ floor for every ‖z‖ ≤ 1: the paper's Lemma 1, then the S-procedure."""
     if error is None:
         return [floor <= 1 + 2 * cp.real(y_now.conj() @ y) - np.vdot(y_now, y_now).real]
+    if isinstance(error, np.ndarray):
+        error = error_now = np.linalg.qr(error, mode="r")  # the same reach in no more rows than beams
     now = np.vstack([y_now, error_now])
     cross = cp.vstack([cp.reshape(y, (1, len(y_now)), order="C"), error]) @ now.conj().T
     multiplier = cp.Variable(nonneg=True)

@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from irsctl.model.arrays import ComplexArray, RealArray
-from irsctl.reference import surrogate
 from irsctl.reference.convex import (
+    LMI_ACCURACY,
     Constraints,
     Convex,
     Expression,
@@ -47,15 +47,6 @@ def algorithm_4(links: Links, x: ComplexArray, convex: Convex, move_phases: bool
         served = np.delete(served, np.argmax(costs))
 
 
-def target_sinr(qos: float, backoff: float) -> float:
-    """Return the SINR at which the rate is `qos` bit/s/Hz."""
-
-    def excess(log_sinr: float) -> float:
-        return float(surrogate.margins_at(np.exp([log_sinr]), None, (backoff, 0.0))[0] - qos * np.log(2))
-
-    return float(np.exp(brentq(excess, -50, 200, xtol=1e-13)))
-
-
 def _descend(
     steps: "_Steps", served: Users, x: ComplexArray, move_phases: bool
 ) -> Generator[Point, None, Point | None]:
@@ -82,7 +73,7 @@ def _cheaper(point: Point, candidate: Point | None) -> Point:
 class _Steps:
     def __init__(self, links: Links, convex: Convex) -> None:
         self.links, self.convex = links, convex
-        self.target = target_sinr(links.settings.qos, links.backoffs[0])
+        self.target = links.settings.target_sinr
 
     def beams(self, served: Users, x: ComplexArray, Q: ComplexArray | None) -> Point | None:
         """Minimise the power for fixed phases and noise."""
@@ -91,12 +82,17 @@ class _Steps:
         scale = np.sqrt(self.target) / np.linalg.norm(H[served], axis=1)
         scaled = cp.Variable((H.shape[1], len(served)), complex=True)
         W = scaled @ np.diag(scale)
-        sent = W if Q is None else cp.hstack([W, Q])
+        Y, B = H @ W, R @ W
+        if Q is not None:
+            # The noise reaches a user only through the error. In this basis it leaves the LMIs sparse.
+            basis, reach, _ = np.linalg.svd(R @ Q)
+            Y = cp.hstack([Y, np.zeros((len(H), len(reach)))])
+            B = cp.hstack([basis.conj().T @ R @ W, np.eye(len(R), len(reach)) * reach])
         # A beam's common phase is free, so each user's own signal can be taken to be real.
-        signals, roots, constraints = self._worst(served, H @ sent, R @ sent, np.ones(len(served)))
+        signals, roots, constraints = self._worst(served, Y, B, np.ones(len(served)))
         constraints.append(signals >= np.sqrt(self.target) * roots)
         problem = cp.Problem(cp.Minimize(cp.sum_squares(W / np.linalg.norm(scale))), constraints)
-        solved = self.convex.solve("least-power beam step", problem, may_be_infeasible=True)
+        solved = self.convex.solve("least-power beam step", problem, may_be_infeasible=True, **LMI_ACCURACY)
         return self.meet_target(served, W.value, x) if solved else None
 
     def phases(self, served: Users, point: Point) -> Point | None:
@@ -106,7 +102,8 @@ class _Steps:
         A, direct = self.links.through_elements(sent)
         B = self.links.error_map(point.x) @ sent
         own = (self.links.rows(point.x)[served] @ W).diagonal()
-        shares = len(served) * point.powers[served] / point.powers.sum()
+        # The penalty is for each element, so the gain is scaled by N to keep the step's length as N grows.
+        shares = 2 * len(point.x) * point.powers[served] / point.powers.sum()
 
         def model(x: Expression) -> tuple[Expression, Constraints]:
             signals, roots, constraints = self._worst(served, heard_through(A, direct, x), B, own / abs(own))

@@ -8,6 +8,7 @@ import numpy as np
 from irsctl.model.arrays import ComplexArray, RealArray
 from irsctl.reference import surrogate
 from irsctl.reference.convex import (
+    LMI_ACCURACY,
     Constraints,
     Convex,
     Expression,
@@ -118,7 +119,8 @@ def _beam_step(bound: _Bound, convex: Convex) -> Point | None:
     W = cp.Variable(bound.W.shape, complex=True)
     gain, constraints = bound.model(bound.H @ W, bound.R @ W)
     problem = cp.Problem(cp.Maximize(gain), [*constraints, cp.sum_squares(W) <= 1])
-    return bound.point(within_budget(W.value), bound.x) if convex.solve("robust beam step", problem) else None
+    solved = convex.solve("robust beam step", problem, **LMI_ACCURACY)
+    return bound.point(within_budget(W.value), bound.x) if solved else None
 
 
 def _phase_step(bound: _Bound, convex: Convex) -> Point | None:
