@@ -17,7 +17,8 @@ Wiring = NDArray[np.intp]
 _MOST_MAP_BYTES = 2**20
 _VERSION = re.compile(r"irsctl wiring version (\d{1,9})", re.I)
 _SEPARATORS = re.compile(r"[\s,;|\"'\[\]\u200b\ufeff]+")
-_WHOLE_NUMBER = re.compile(r"\+?\d{1,9}(\.0*)?|\d\.\d{1,20}e\+0\d", re.I | re.A)  # MATLAB writes the second
+_NUMBER = re.compile(r"\+?\d{1,9}(\.\d{0,20})?(e\+?0?\d)?", re.I | re.A)
+_COMMENT = re.compile(r"(^\W*?|\s)[#%].*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),0+(?!\d)")
 
 
@@ -30,8 +31,8 @@ def load_wiring(path: str) -> Wiring:
     for number, line in enumerate(text.split("\n"), 1):
         if ";" in line and "[" not in line:
             line = _DECIMAL_COMMA.sub("", line)
-        cells = [cell for cell in _SEPARATORS.split(re.split("[#%]", line)[0]) if cell]
-        wrong = [cell for cell in cells if not (_WHOLE_NUMBER.fullmatch(cell) and float(cell).is_integer())]
+        cells = [cell for cell in _SEPARATORS.split(_COMMENT.sub("", line)) if cell]
+        wrong = [cell for cell in cells if not (_NUMBER.fullmatch(cell) and float(cell).is_integer())]
         if not cells or (not rows and len(wrong) * 2 >= len(cells)):  # empty, or a title
             continue
         if wrong:

@@ -43,7 +43,8 @@ def command(
         raise InputError(f"seconds is {seconds:g}, but must be above 0")
     stops: list[int] = []
     for number in _STOP_SIGNALS:
-        signal.signal(number, lambda received, _: stops.append(received))
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup is respected
+            signal.signal(number, lambda received, _: stops.append(received))
     with Emulator(port, faults=Faults(**faults), **options) as emulator:
         board = emulator.options
         error_console.print(

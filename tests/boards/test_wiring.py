@@ -61,6 +61,7 @@ def test_the_stored_sample_opens():
         "Panel 2\r\n\r\n1;2\r\n;\r\n4;3\r\n".encode("utf-16"),
         b"\xef\xbb\xbf0\t1\n3\t2",
         b"0,00;1,00\n3,00;2,00\n",
+        b"0E+00,1E+00 # top\n3E+00,2E+00\n",
         b'"1","2"\n"4","3"\n',
         b"   1.0000000e+00   2.0000000e+00\n   4.0000000e+00   3.0000000e+00\n",
     ],
