@@ -201,7 +201,8 @@ def _latch(board: Board, states: bytes, seconds: float) -> None:
         board.send(states, time.monotonic_ns())
         if wait_for(board, lambda: board.ready, seconds) and board.confirmed == states:
             for notice in board.notices:
-                typer.echo(f"irsctl: {printable(notice)}", err=True)
+                if "watchdog" in notice:  # the pattern will not stay; the other notices are past
+                    typer.echo(f"irsctl: {printable(notice)}", err=True)
             return
     raise RunError(f"the board did not confirm the pattern: {board.problem or 'it shows another'}")
 

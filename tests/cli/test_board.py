@@ -51,6 +51,11 @@ def test_a_pattern_set_by_hand_has_no_watchdog_and_looking_starts_none(irsctl_bo
     assert (board.pattern, board.watchdog_ms, board.last_seq) == (b"\xff", 0, last_seq)
 
 
+def test_set_warns_if_the_pattern_cannot_stay(irsctl_board):
+    with behind_a_pty(PageBoard(4, 2, max_watchdog_ms=5000)) as port:
+        assert "insists on a watchdog of 5000 ms" in irsctl_board("set", "ones", "--port", port, "--wait", 30)
+
+
 def test_tiles_are_set_as_one_surface(irsctl_board):
     with Emulator(elements=4, bits=1) as top, Emulator(elements=4, bits=1) as bottom:
         irsctl_board("set", "top-half", "--port", top.port, "--port", bottom.port, "--wait", 30)
