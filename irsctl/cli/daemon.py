@@ -23,7 +23,7 @@ PROCESS_FLAGS = {
     "decisions": Flag(str, "Likewise. Default tcp://127.0.0.1:5556."),
     "control": Flag(str, "Likewise. Default tcp://127.0.0.1:5557."),
     "heartbeat_ms": Flag(
-        int, "Ping peers this often, and drop one that misses three; 0 for never. Default 1000."
+        int, "Ping a peer that the daemon connected to this often; 0 for never. Default 1000."
     ),
     "key": Flag(str, "The daemon's .key_secret file, which turns on CURVE for all three sockets."),
     "allow": Flag(list[str], "A client's .key file, or a folder of them. Repeat it for more."),

@@ -21,8 +21,8 @@ Measure = Callable[[Probe], "ArrayLike | tuple[ArrayLike, ArrayLike | None] | No
 _Reply = TypeVar("_Reply")
 
 _HEARTBEAT_MS = 1000
-_SILENCE_S = 3.0  # an idle daemon still repeats its hold, so this much silence means a dead connection
-_SUBSCRIBE_WAIT_S = 1.0
+# A daemon speaks about every second at least. Longer silence voids its decision, and then the connection.
+_VOID_S, _SILENCE_S = 1.5, 4.0
 _POLL_S = 0.05
 
 
@@ -78,7 +78,7 @@ class Client:
             if not sender.poll(_milliseconds(self.timeout)):
                 raise self._no_daemon(self.estimates)
             if zmq.SUB in self._sockets and self._newest is None:
-                self._sockets[zmq.SUB].poll(_milliseconds(_SUBSCRIBE_WAIT_S))
+                self._sockets[zmq.SUB].poll(_milliseconds(min(self.timeout, _SILENCE_S)))
             self._connected = True
 
     def send_estimate(self, channel: Channel, seq: int | None = None, time_ns: int | None = None) -> int:
@@ -104,7 +104,7 @@ class Client:
                     self._newest = message
                     return message
             elif time.monotonic() - self._heard_s >= _SILENCE_S:
-                self._heard_s, self._newest = time.monotonic(), None
+                self._newest = None
                 if not self.decisions.startswith("@"):
                     self._sockets.pop(zmq.SUB).close()
                     self._socket(zmq.SUB)
@@ -133,7 +133,8 @@ class Client:
         """Return the decision now in force, without waiting. None means that nothing may be transmitted."""
         while self.receive(0) is not None:
             pass
-        return self._newest if isinstance(self._newest, Decision) else None
+        alive = time.monotonic() - self._heard_s < _VOID_S
+        return self._newest if alive and isinstance(self._newest, Decision) else None
 
     def answer_probes(self, measure: Measure, stop: threading.Event | None = None) -> None:
         """Be the radio in every sounding, until `stop` is set.
@@ -215,6 +216,7 @@ class Client:
         socket.ipv6 = "[" in address
         if kind == zmq.SUB:
             socket.subscribe(b"")
+            self._heard_s = time.monotonic()
         elif kind == zmq.XPUB:
             socket.linger = 1000  # lets a last estimate out
             socket.immediate = True  # keeps no backlog for a daemon that is away

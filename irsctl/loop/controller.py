@@ -159,6 +159,7 @@ class Controller:
             plan.written = now
             self._counters["patterns"] += 1
             self._was_outpaced, self._outpaced = self._outpaced, False
+            plan.prepared = plan.decision(switching=False)
             return
         landed, self._landed = self._landed, None
         switching = self._sent is not None or self._wanted is not None
@@ -216,7 +217,7 @@ class Controller:
             return self._solve(arrival, confirmed, now)
         if plan is not decided:
             self._decided = self._going_out = plan
-            self.in_force = plan.decision(switching)
+            self.in_force = plan.decision(switching) if switching or not plan.prepared else plan.prepared
         elif arrival.sounding is None or now < self._repeat_ns:
             return None
         # A sounded decision is repeated, as no new estimate will come to tell a late subscriber.

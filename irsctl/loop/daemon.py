@@ -20,7 +20,7 @@ from irsctl.loop.curve import Gate, ServerKeys, is_loopback
 from irsctl.loop.gnuradio import GnuRadioStream
 from irsctl.loop.intake import Intake
 from irsctl.loop.log import Journal
-from irsctl.loop.messages import VERSION, Decision, Hold, Probe, Status, encode
+from irsctl.loop.messages import VERSION, Alive, Decision, Hold, Probe, Status, encode
 from irsctl.loop.minded import MindedSolver
 from irsctl.loop.planner import Plan, wire_solver
 from irsctl.loop.recording import Recorder
@@ -30,8 +30,9 @@ from irsctl.model.settings import Settings
 
 _SOCKET_KINDS = {"estimates": zmq.SUB, "decisions": zmq.PUB, "control": zmq.ROUTER}
 _CHORES_NS = 100_000_000
-_LONG_SOLVE_NS = 1_000_000
+_LONG_TURN_NS = 1_000_000
 _RATE_WINDOW_NS = 1_000_000_000
+_QUIET_NS = 1_000_000_000
 _MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
 _NOBLOCK = int(zmq.NOBLOCK)
 _send = zmq.backend.Socket.send  # beneath pyzmq's Python wrapper, which doubles the cost
@@ -48,12 +49,12 @@ class Daemon:
         self.config = config
         self.metrics_url: str | None = None
         self._stopping = False
-        self._started_ns = self._chores_ns = self._rate_ns = monotonic_ns()
+        self._started_ns = self._chores_ns = self._rate_ns = self._spoke_ns = monotonic_ns()
         self._rate_count, self._decisions_per_s = 0, 0.0
         self._realtime: dict[str, str] = {}
         self._recorder: Recorder | None = None
-        self._last_published: object = None
-        self._has_fitted = False
+        self._last_published: object = None  # a repeat of it is neither logged nor recorded
+        self._has_fitted = self._spoke = False
         with contextlib.ExitStack() as cleanup:
             self._open(cleanup)
             self._cleanup = cleanup.pop_all()
@@ -188,14 +189,14 @@ class Daemon:
                     board.service(now)
             if estimates:
                 estimates = self._intake.drain(now)
-            steps = self._act()
+            steps = self._act(now)
             if requests:
                 requests = self._control.serve()
             if now >= self._chores_ns:
                 self._do_chores(now)
                 estimates = requests = True  # reconnecting and minding use up a socket's edge
 
-    def _act(self) -> bool:
+    def _act(self, polled: int) -> bool:
         """Carry out the controller's steps. Return whether there are more."""
         board, controller = self._board, self.controller
         now = monotonic_ns()
@@ -207,7 +208,8 @@ class Daemon:
                 return False
             if isinstance(action, Plan):
                 action.solved = now = monotonic_ns()
-                if now - action.started > _LONG_SOLVE_NS:  # the board may have spoken meanwhile
+                # The board may have spoken since the poll, and then these beams are already wrong.
+                if board.in_flight is not None or now - polled > _LONG_TURN_NS:
                     board.service(now)
                 continue
             if isinstance(action, bytes):
@@ -221,6 +223,7 @@ class Daemon:
     def _publish(self, message: Decision | Hold | Probe) -> None:
         frame = encode(message)
         _send(self._decisions, frame, _NOBLOCK)
+        self._spoke = True
         if message is not self._last_published:
             self._last_published = message
             if type(message) is not Decision:
@@ -253,6 +256,11 @@ class Daemon:
         controller = self.controller
         for endpoint in self._endpoints.values():
             endpoint.watch(now, controller.tally)
+        if self._spoke:
+            self._spoke, self._spoke_ns = False, now
+        elif now - self._spoke_ns > _QUIET_NS:
+            self._spoke_ns = now
+            self._decisions.send(encode(Alive(VERSION)), _NOBLOCK)
         if now - self._rate_ns >= _RATE_WINDOW_NS:
             count = controller.tally.counters["decisions"]
             self._decisions_per_s = (count - self._rate_count) * 1e9 / (now - self._rate_ns)

@@ -1,10 +1,10 @@
-"""Empties the estimates socket into the controller. Every message is read, and the newest estimate wins."""
+"""Empties the estimates socket into the controller. The newest usable estimate wins."""
 
 from time import monotonic_ns, time_ns
 
 import zmq
 
-from irsctl.loop.arrivals import FOREVER, Arrival
+from irsctl.loop.arrivals import FOREVER, Arrival, check_finite
 from irsctl.loop.controller import Controller
 from irsctl.loop.gnuradio import GnuRadioStream
 from irsctl.loop.messages import INPUTS, MAX_MESSAGE_BYTES, Estimate
@@ -15,6 +15,8 @@ from irsctl.model.errors import InputError
 _NOBLOCK, _EVENTS, _POLLIN = int(zmq.NOBLOCK), int(zmq.EVENTS), int(zmq.POLLIN)
 _SHORTEST_NS, _LONGEST_NS = 1_000_000, 100_000_000
 _REFILL_MS = 2
+_READ_ALL = 4
+_BATCH, _BATCH_BYTES = 128, 2**24
 _FLOODED_NS = 500_000_000
 
 
@@ -23,47 +25,93 @@ class Intake:
         self._endpoint, self._controller, self._stream = endpoint, controller, stream
         self._recv, self._get = endpoint.socket.recv, endpoint.socket.get
         self._tally, self._counters = controller.tally, controller.tally.counters
-        self._left_ns = self._emptied_ns = monotonic_ns()
+        self._left_ns = monotonic_ns()
+        self._behind_ns = 0  # since when the queue has not been emptied
         self._vectors = 0
+        self._usual_bytes = -1  # the size of the last estimate
 
     def drain(self, now: int) -> bool:
         """Read what is waiting. Return whether more is left, so that a flood cannot starve the solver."""
+        try:
+            frame = self._recv(_NOBLOCK, False)
+        except zmq.Again:
+            more = False
+        else:
+            self._take(frame, monotonic_ns())
+            # Asking is cheaper than an exception, and usually there is no second message.
+            more = bool(self._get(_EVENTS) & _POLLIN) and self._read_backlog(now)  # type: ignore[operator]
+        self._left_ns = now = monotonic_ns()
+        if more:
+            self._shed_flood(now)
+        else:
+            self._behind_ns = 0
+        return more
+
+    def _read_backlog(self, now: int) -> bool:
         # Twice the time away is enough to catch up, unless the sender is nearly as quick as this loop.
         end = now + min(max(2 * (now - self._left_ns), _SHORTEST_NS), _LONGEST_NS)
-        run = 0
-        while True:
+        recv, count = self._recv, 0
+        alike: list[zmq.Frame] = []
+        while monotonic_ns() < end:
+            usual = self._usual_bytes if self._controller.sounder.session is None else -1
             try:
-                frame = self._recv(_NOBLOCK, False)
+                for _ in range(max(2, min(_BATCH, _BATCH_BYTES // max(usual, 1)))):
+                    frame = recv(_NOBLOCK, False)
+                    count += 1
+                    if len(frame) == usual and not frame.more:
+                        alike.append(frame)
+                    else:
+                        self._take_newest(alike)
+                        self._take(frame, monotonic_ns())
             except zmq.Again:
+                self._take_newest(alike)
                 # Behind a full queue, newer estimates are still in the kernel's buffers.
-                if run < QUEUE_MESSAGES // 2 or not self._endpoint.socket.poll(_REFILL_MS):
-                    break
-                run = 0
-                continue
-            now = monotonic_ns()
+                if count < QUEUE_MESSAGES // 2 or not self._endpoint.socket.poll(_REFILL_MS):
+                    return False
+                count = 0
+            else:
+                self._take_newest(alike)
+        return True
+
+    def _take_newest(self, alike: list[zmq.Frame]) -> None:
+        """Take and clear a run of frames of the last estimate's size.
+
+        Of a long run, those before the newest usable one go unread. That is what keeps up with a flood.
+        """
+        first = 0
+        if len(alike) > _READ_ALL:
+            first = next((at for at in reversed(range(len(alike))) if self._is_usable(alike[at])), 0)
+            self._counters["estimates"] += first
+            self._controller.arrivals.superseded += first
+        now = monotonic_ns()
+        for frame in alike[first:]:
             self._take(frame, now)
-            run += 1
-            # Asking is cheaper than an exception, and the usual count is one.
-            if run == 1 and not self._get(_EVENTS) & _POLLIN:  # type: ignore[operator]
-                break
-            if now > end:
-                self._left_ns = now
-                self._shed_flood(now)
-                return True
-        self._left_ns = self._emptied_ns = now
-        return False
+        alike.clear()
+
+    def _is_usable(self, frame: zmq.Frame) -> bool:
+        try:
+            message = INPUTS.read(frame.buffer)
+            if type(message) is not Estimate:
+                return False
+            check_finite(channel := message.channel())
+        except InputError:
+            return False
+        planner = self._controller.planner
+        fresh = message.time_ns is None or time_ns() - message.time_ns < planner.options.stale_ms * 1e6
+        return fresh and planner.misfit_of(channel) is None
 
     def _shed_flood(self, now: int) -> None:
         # A connecting socket's queue has no limit of its own.
-        if self._endpoint.connects and now - self._emptied_ns > _FLOODED_NS + 2 * _LONGEST_NS:
-            self._emptied_ns = now
+        self._behind_ns = self._behind_ns or now
+        if self._endpoint.connects and now - self._behind_ns > _FLOODED_NS:
+            self._behind_ns = 0
             self._endpoint.reconnect(self._tally, "messages come faster than they can be read")
 
     def _take(self, frame: zmq.Frame, received: int) -> None:
-        data = frame.buffer
         if frame.more or self._stream is not None:
             self._take_frames(frame, received)
             return
+        data = memoryview(frame)
         if len(data) > MAX_MESSAGE_BYTES:
             self._reject_oversized(len(data))
             return
@@ -79,6 +127,7 @@ class Intake:
             except InputError as error:
                 self._tally.reject("size", f"estimate {message.seq}", error)
                 return
+            self._usual_bytes = len(data)
             now = monotonic_ns()
             arrival = Arrival(channel, message.seq, received, now, message.time_ns)
             if message.time_ns is not None:

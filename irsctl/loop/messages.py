@@ -164,6 +164,10 @@ class Probe(Message, tag="probe"):
         return np.frombuffer(self.pattern, np.uint8)
 
 
+class Alive(Message, tag="alive"):
+    """Fills a second of silence, so that silence always means a lost daemon. Readers need only note it."""
+
+
 # The control socket. A reply has the kind of its request, or is a Refusal.
 
 

@@ -44,6 +44,7 @@ class Plan(msgspec.Struct, eq=False, gc=False):
     solved: int = 0  # set by the controller's owner, which has the clock
     written: int = 0
     confirmed: int = 0
+    prepared: Decision | None = None  # made while the pattern is on the wire, to go out the moment it lands
 
     def decision(self, switching: bool) -> Decision:
         arrival, design = self.arrival, self.design

@@ -67,9 +67,9 @@ class Endpoint:
         socket.handshake_ivl = 5000
         socket.maxmsgsize = _MOST_SUBSCRIPTION_BYTES if kind == zmq.PUB else _MOST_FRAME_BYTES
         socket.rcvhwm = QUEUE_MESSAGES
-        # libzmq 4.3.5 aborts if a heartbeat falls due on a broken connection whose input queue is full. So
-        # a reader has either. Only one that connects needs heartbeats: a bound one just takes the next peer.
-        if heartbeat_ms and (self.connects or kind == zmq.PUB):
+        # Heartbeats with a full input queue abort the process (zeromq/libzmq#3937), so a socket has either.
+        # Only one that connects needs heartbeats. A bound one takes the next peer beside the frozen one.
+        if heartbeat_ms and self.connects:
             socket.heartbeat_ivl, socket.heartbeat_timeout = heartbeat_ms, 3 * heartbeat_ms
             socket.rcvhwm = 0
         if kind == zmq.SUB:

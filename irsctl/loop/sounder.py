@@ -91,7 +91,8 @@ class Sounder:
     def _conclude(self, session: Session, now: int) -> Arrival | None:
         self.session, self._ended_ns, self._problem = None, now, session.problem
         tally, estimate, name = self._tally, session.estimate, f"sounding {self._number}"
-        tally.counters.update(session.counters)
+        for event, count in session.counters.items():
+            tally.counters[event] += count
         if estimate is None:
             tally.counters["soundings_failed"] += 1
             tally.notices.append(f"{name} failed: {session.problem}")

@@ -50,18 +50,14 @@ def test_estimates_during_a_flight_get_beams_for_the_old_pattern_and_nothing_que
     assert len(bench.board.sent) == 3
 
 
-def test_once_estimates_outpace_the_board_the_one_that_starts_a_flight_is_answered_too():
-    bench = Bench()
-    bench.estimate(draw(0), 0)
-    bench.estimate(draw(1), 1)
-    bench.latch()
-    bench.estimate(draw(2), 2)
-    assert [each.seq for each in bench.latch()] == [2]
-    bench.latch()
-    assert bench.estimate(draw(3), 3) == []
-    bench.estimate(draw(3), 4)
-    bench.settle()
-    assert bench.board.in_flight is None
+def test_a_stream_that_outpaces_the_board_gets_a_decision_for_every_estimate():
+    bench, answered = Bench(), set()
+    for seq in range(20):
+        published = bench.estimate(draw(seq // 3), seq)
+        if seq % 3 == 2 and bench.board.in_flight is not None:
+            published += bench.latch()
+        answered |= {decision.seq for decision in published}
+    assert answered == set(range(1, 20))
 
 
 def test_waiting_for_the_board_publishes_nothing_in_flight_but_still_goes_stale():

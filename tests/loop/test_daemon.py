@@ -115,18 +115,22 @@ def test_bad_messages_are_counted_logged_sparingly_and_skipped(daemon, context):
     assert len(daemon.log().splitlines()) < 80
 
 
-def test_after_a_backlog_the_newest_estimate_wins(daemon, context):
+def test_after_a_backlog_the_newest_usable_estimate_wins(daemon, context):
     client, sender = daemon.client(), raw_sender(context, daemon.estimates)
     next_hold(client, "stale")
     estimate = Estimate.of(draw(0), 0)
     daemon.process.send_signal(signal.SIGSTOP)
     for estimate.seq in range(5000):
         sender.send(encode(estimate))
+    estimate.eve = memoryview(np.full(16, np.inf, "<c8").tobytes())
+    for estimate.seq in range(5000, 5300):
+        sender.send(encode(estimate))
     daemon.process.send_signal(signal.SIGCONT)
     client.receive_decision(4999)
+    daemon.wait_for(lambda status: status.counters["rejected"] == 300)
     counters = daemon.status().counters
-    assert counters["estimates"] == 5000
-    assert counters["superseded"] > 4000
+    assert counters["estimates"] == 5300
+    assert counters["superseded"] > 2500
 
 
 def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):

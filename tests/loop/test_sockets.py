@@ -167,7 +167,8 @@ def test_a_client_voids_its_decision_when_the_daemon_falls_silent(make_daemon, e
     daemon = make_daemon(emulated_board, **PATIENT)
     client = daemon.client()
     decision = client.receive_decision(client.send_estimate(draw(0)))
-    assert client.latest() == decision
+    assert client.receive(timeout=2) is None
+    until(lambda: client.latest() == decision)
     daemon.process.kill()
     until(lambda: client.latest() is None)
 
