@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.files.atomic import FilePath
-from irsctl.files.lookup import find_candidates, fit_candidates
+from irsctl.files.lookup import find_candidates, fit_candidates, listed
 from irsctl.files.reading import DRAW_AXIS, WEIGHTS, Reading
 from irsctl.files.shapes import Fit, Placed
 from irsctl.files.stored import NUMBERS, Stored, open_arrays, save_arrays
@@ -77,12 +77,13 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
         except InputError as error:
             raise InputError(f"{path}{f', draw {draw}' if draws > 1 else ''}: {error}") from None
     lines = [_in_words(name, placed, fit, reading, path) for name, placed in fit.arrays.items()]
+    # A direct path under a name that irsctl does not know would otherwise go missing unseen.
+    used = [*weights, *(placed.stored for placed in fit.arrays.values())]
+    if unused := [each for each in variables if each.kind == NUMBERS and each.size > 1 and each not in used]:
+        notes.append(f"not used: {listed(unused)}")
     if draws > 1 and reading.draw is not None:
         lines.append(f"draw {reading.draw} of the draws 0 to {draws - 1}")
-    paths = {
-        str(path),
-        *(str(each.path) for each in (*weights, *(one.stored for one in fit.arrays.values()))),
-    }
+    paths = {str(path), *(str(each.path) for each in used)}
     return ChannelFile(channels, len(channels) > 1, user_weights, lines + notes, paths)
 
 

@@ -96,6 +96,8 @@ def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> I
     advice = (
         advice or "\nSee --array, --transpose, --axes and --draws. --array NAME=none leaves an array out."
     )
+    if any(length > LIMITS["K"] for found in candidates.values() for each in found for length in each.shape):
+        advice += f"\nThe limits are {', '.join(f'{axis} ≤ {limit}' for axis, limit in LIMITS.items())}."
     return NoFit(f"the shapes of {_listing(candidates)} do not fit {wanted}{advice}")
 
 

@@ -20,9 +20,13 @@ _NEEDED = {"G", "users", "cascaded_users"}
 _OTHER_FILE = re.compile(r"(.+\.(?:mat|npz|npy|h5|hdf5))(?::([^:]+))?", re.I)
 
 
-def _found(variables: list[Stored]) -> str:
+def listed(variables: list[Stored]) -> str:
     more = f", and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
-    return f"The file holds {', '.join(map(str, variables[:_MOST_LISTED])) or 'no arrays'}{more}."
+    return ", ".join(map(str, variables[:_MOST_LISTED])) + more
+
+
+def _found(variables: list[Stored]) -> str:
+    return f"The file holds {listed(variables) or 'no arrays'}."
 
 
 def find_candidates(

@@ -68,9 +68,9 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
     if version := _VERSION.search(text[:4096]):
         check_version(path, int(version[1]))
     found = {
-        delimiter: header
+        delimiter: located
         for delimiter in _DELIMITERS
-        if (header := _find_header(_rows(text, delimiter, path), is_header))
+        if (located := _find_header(_rows(text, delimiter, path), is_header))
     }
     if not found:
         raise InputError(

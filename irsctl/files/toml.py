@@ -12,7 +12,7 @@ from irsctl.model.errors import InputError, printable
 _MAX_BYTES = 2**20
 _CAPITAL_WORD = re.compile(r"^([\w \t.-]+=[ \t]*)(true|false|inf)(?=[ \t]*(#.*)?$)", re.I | re.M)
 _HINTS = (
-    (r"[“”‘’„]", 'Use straight quotes: "...".'),
+    (r"[“”‘’„]|=\s*\ufffd", 'Use straight quotes: "...".'),
     (r'=\s*".*\\', "Put a path with backslashes in single quotes: 'C:\\lab\\states.csv'."),
     (r"=\s*[-+]?[\d.]+\s*,\s*[-+]?\d", "Write decimals with a point (0.02), and lists in brackets ([1, 2])."),
     (r"=\s*−", "Use a plain hyphen as the minus sign."),

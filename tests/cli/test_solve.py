@@ -39,12 +39,15 @@ def test_the_written_design_has_the_reported_rate(tmp_path):
 
 
 def test_the_reading_is_shown(tmp_path):
-    path = write(tmp_path, "v7", {"lab": {"G": ARRAYS["G"], "Hr": ARRAYS["users"].conj().T}})
+    path = write(
+        tmp_path, "v7", {"lab": {"G": ARRAYS["G"], "Hr": ARRAYS["users"].conj().T}, "Hd": np.ones((2, 3))}
+    )
     result = run(
         path, "--array", "users=Hr", "--transpose", "users", "--conjugate", "users", "--mode", "sum-rate"
     )
     design = irsctl.solve(irsctl.Channel(G=ARRAYS["G"], users=ARRAYS["users"]), mode="sum-rate")
     assert "users from lab.Hr (8×2) as N×K, conjugated" in result.stdout
+    assert "not used: Hd (2×3)" in result.stdout
     assert f"{design.rates.sum():.4f} bit/s/Hz" in result.stdout
 
 
