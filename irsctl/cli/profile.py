@@ -3,6 +3,7 @@
 import signal
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,7 @@ from rich.table import Table
 
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.client_options import client_flags
+from irsctl.cli.daemon import LOOP_FLAGS
 from irsctl.cli.options import SETTING_FLAGS, Flag, JsonFlag, flag_group
 from irsctl.cli.output import console, print_json, progress_bar
 from irsctl.model.errors import InputError, RunError, printable
@@ -20,10 +22,12 @@ if TYPE_CHECKING:
 
 _LOAD_FLAGS = {
     "rate": Flag(float, "Estimates a second. Default 500, or what keeps a slow link half busy."),
-    "correlation": Flag(float, "Of the channel's scatter, from one estimate to the next. Default 0.999."),
+    "correlation": Flag(float, "Of the channel's scatter, from one estimate to the next. Default 0.99."),
     "antennas": Flag(int, "M. Default 10."),
     "users": Flag(int, "K. Default 6."),
-    "model": Flag(str, "The channel model: paper (the default) or rician."),
+    "model": Flag(str, "The channel model: rician (the default) or paper."),
+    "direct": Flag(bool, "Add direct paths from the base station."),
+    "cascaded": Flag(bool, "Send cascaded estimates instead of factored ones."),
 }
 _EMULATOR_FLAGS = {
     "elements": Flag(int, "N, of the emulated board. Default 16."),
@@ -34,7 +38,8 @@ _EMULATOR_FLAGS = {
 _DAEMON_FLAGS = {
     "cpu": Flag(int, "Pin the daemon to this CPU."),
     "priority": Flag(int, "Ask for this real-time priority, from 1 to 99, for the daemon."),
-    "min_gain": Flag(float, "The fraction by which a new pattern must be better to be sent."),
+    "busy_poll": Flag(bool, "Have the daemon spin instead of sleeping."),
+    **{name: LOOP_FLAGS[name] for name in ("min_gain", "wait_for_board")},
     "record": Flag(str, "Have the daemon record to this file, to see what recording costs."),
     **{name: Flag(flag.kind, flag.help) for name, flag in SETTING_FLAGS.items()},
 }
@@ -73,7 +78,6 @@ def command(
         Path | None, typer.Option(help="Draw the stages and the tail: .png, .svg or .pdf.")
     ] = None,
     trace: Annotated[Path | None, typer.Option(help="Write a JSON trace that Perfetto opens.")] = None,
-    busy_poll: Annotated[bool, typer.Option("--busy-poll", help="Have the daemon spin, not sleep.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure the daemon's latency, stage by stage, beside a bare Python relay.
@@ -93,14 +97,12 @@ def command(
     check_range("seconds", seconds, *_SECONDS)
     if budget_us is not None:
         check_range("budget_us", budget_us, 1e-6, 10**12)
-    for path in filter(None, (plot, trace)):
+    for path in filter(None, (plot, trace, daemon_flags.get("record"))):
         check_writable(path)
     if plot is not None:
         from irsctl.measure.latency.plot import plot_format, write_plot
 
         plot_format(plot)
-    if busy_poll:
-        daemon_flags["busy_poll"] = True
     signal.signal(
         signal.SIGTERM, lambda number, _: sys.exit(128 + number)
     )  # so that the children are stopped
@@ -155,8 +157,7 @@ def _profiler(
 ) -> Measure:
     from irsctl.boards.config import check_range
     from irsctl.loop.config import DaemonConfig
-    from irsctl.measure.latency.run import DEFAULT_CORRELATION, Workload, profile
-    from irsctl.simulation.scenario import Scenario
+    from irsctl.measure.latency.run import DEFAULT_CORRELATION, DEFAULT_SCENARIO, Workload, profile
 
     if "rate" in load:
         check_range("rate", load["rate"], 1, 1_000_000)
@@ -167,12 +168,13 @@ def _profiler(
     config = DaemonConfig.from_plain({"port": "emulated", **board, **values})
     if config.process.record is not None and Path(config.process.record).exists():
         raise InputError(f"{config.process.record} already exists: record to another file")
-    names = {"antennas": "M", "users": "K", "model": "model"}
+    names = {"antennas": "M", "users": "K", "model": "model", "direct": "direct"}
     workload = Workload(
         seconds,
         load.get("rate"),
         load.get("correlation", DEFAULT_CORRELATION),
-        Scenario(**{field: load[flag] for flag, field in names.items() if flag in load}),
+        replace(DEFAULT_SCENARIO, **{field: load[flag] for flag, field in names.items() if flag in load}),
+        load.get("cascaded", False),
         config.settings,
         board,
         emulator,
@@ -194,7 +196,8 @@ def _show(figures: dict[str, Any]) -> None:
         table.add_row()
         for name, label in labels.items():
             cells = (source[name].get(column) for column in columns)
-            table.add_row(label, *("" if cell is None else f"{cell:,.0f}" for cell in cells))
+            if source[name]["count"] or name == "to_wire_us":
+                table.add_row(label, *("" if cell is None else f"{cell:,.0f}" for cell in cells))
     console.print(printable(title(figures["setup"])), soft_wrap=True)
     console.print(table)
     for line in ("", *_findings(figures)):

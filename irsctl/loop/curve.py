@@ -63,7 +63,8 @@ def make_keys(name: StrPath) -> tuple[Path, Path]:
     secret_text = f'# A secret CURVE key. Never share it.\n{body}    secret-key = "{secret}"\n'
     write_text(secret_path, secret_text, mode=0o600, overwrite=False)
     try:
-        write_text(public_path, f"# A public CURVE key. Give it to the other end.\n{body}", overwrite=False)
+        public_text = f"# A public CURVE key. Give it to the other end.\n{body}"
+        write_text(public_path, public_text, mode=0o644, overwrite=False)
     except BaseException:
         secret_path.unlink()
         raise
@@ -75,7 +76,10 @@ def _read_fields(path: Path) -> dict[str, str]:
         cause = "is not a key file" if path.exists() else "does not exist"
         raise InputError(f"{path} {cause}: `irsctl keys NAME` makes NAME.key and NAME.key_secret")
     matches = (_FIELD.fullmatch(line) for line in read_text(path, _MAX_KEY_FILE_BYTES).splitlines())
-    fields = {match[1].lower(): match[2] for match in matches if match}
+    pairs = [(match[1].lower(), match[2]) for match in matches if match]
+    fields = dict(pairs)
+    if sum(name == "public-key" for name, _ in pairs) > 1:
+        raise InputError(f"{path} has public-key twice: keep each key in a file of its own")
     version = fields.get("irsctl-version", str(KEY_VERSION))
     if version != str(KEY_VERSION):
         raise InputError(f"{path} has version {version}, but this irsctl reads keys of version {KEY_VERSION}")

@@ -49,6 +49,7 @@ class Start(_Record, tag="start"):
 class NewSolver(_Record, tag="settings"):
     solver: int
     settings: dict[str, Any]
+    late: bool = False  # its first calls may have been dropped
 
 
 class Reset(_Record, tag="reset"):
@@ -228,13 +229,15 @@ def _create(path: Path, overwrite: bool) -> int:
 
 class _RecordingSolver(Solver):
     def __init__(self, settings: Settings, recorder: Recorder, number: int) -> None:
-        self._recorder, self._number, self._announced = recorder, number, False
         super().__init__(settings, _single=True)
-        self._announce()
+        self._recorder, self._number = recorder, number
+        announcement = NewSolver(number, settings.to_plain())
+        self._unannounced = None if recorder._put(announcement) else announcement
+        announcement.late = True
 
     def reset(self) -> None:
         super().reset()
-        if self._announced:
+        if self._unannounced is None:
             self._recorder._put(Reset(self._number))
 
     def solve(self, channel: Channel) -> Design:
@@ -261,9 +264,9 @@ class _RecordingSolver(Solver):
             self._record(channel, call, design)
 
     def _announce(self) -> bool:
-        if not self._announced:
-            self._announced = self._recorder._put(NewSolver(self._number, self.settings.to_plain()))
-        return self._announced
+        if self._unannounced is not None and self._recorder._put(self._unannounced):
+            self._unannounced = None
+        return self._unannounced is None
 
     def _record(self, channel: Channel, call: Call, design: Design | None) -> None:
         if self._announce() and self._recorder._put_channel(channel):

@@ -52,7 +52,6 @@ class Pair:
             design is not None
             and design.ssr == decision.ssr
             and design.rates.tolist() == decision.rates
-            and np.array_equal(design.W, decision.W)
             and fingerprint(design) == self.recorded
             and (b"" if design.Q is None else design.Q.astype("<c8").tobytes()) == (decision.Q_bytes or b"")
         )
@@ -112,6 +111,8 @@ class Replay:
             # Without it, the calls that the deadline did not cut are repeated whatever this machine's load.
             settings = settings.replace(deadline_us=None)
             self._excuses[record.solver] = "deadline_us was set, and no replay can repeat its cuts"
+        if record.late:
+            self._excuses[record.solver] = _DROPPED
         self._settings[record.solver] = settings
 
     def _repeat(self, call: Call) -> None:

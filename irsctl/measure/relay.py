@@ -16,7 +16,8 @@ from collections.abc import Iterator
 import zmq
 
 from irsctl import _irsp
-from irsctl.boards.irsp import SEQ_MASK, IrspBoard, claim_seq
+from irsctl.boards.irsp import IrspBoard
+from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq
 from irsctl.boards.port import Port
 from irsctl.boards.waiting import wait_for
 from irsctl.model.errors import RunError

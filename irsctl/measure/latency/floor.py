@@ -79,4 +79,4 @@ class Floor:
 def newest_only(rows: Rows, sent: Times) -> Rows:
     """Drop the messages that the daemon would have skipped for a newer one. They would raise the floor."""
     next_sent = np.append(sent[1:], np.iinfo(np.int64).max)
-    return rows[rows["received"] < next_sent[rows["seq"]]]
+    return np.asarray(rows[rows["received"] < next_sent[rows["seq"]]])

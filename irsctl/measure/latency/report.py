@@ -35,7 +35,7 @@ def report(run: Run, budget_us: float | None = None) -> dict[str, Any]:
     by_stage = samples.superseded_by_stage()
     estimates = counters.get("estimates", 0) if samples.all_sent is None else len(samples.all_sent)
     deadline_us = budget_us or 1e6 / (run.setup["rate"] or max(estimates, 1) / samples.seconds)
-    stages = {
+    stages: dict[str, dict[str, Any]] = {
         stage: summarise((ends - starts) / 1e3, deadline_us) | {"superseded": by_stage and by_stage[stage]}
         for stage, (starts, ends, _) in samples.intervals().items()
     }

@@ -27,10 +27,12 @@ from irsctl.measure.latency.samples import HEARD_TYPE, Latches, Microseconds, Sa
 from irsctl.measure.latency.sender import Sender, encode_pool
 from irsctl.model.errors import InputError, RunError
 from irsctl.model.settings import Settings
-from irsctl.simulation.scenario import Scenario
+from irsctl.simulation.scenario import Scenario, as_cascaded
 
 DEFAULT_RATE = 500.0
-DEFAULT_CORRELATION = 0.999
+# Enough drift for a third of the estimates to change the pattern, and too little to lengthen a warm solve.
+DEFAULT_CORRELATION = 0.99
+DEFAULT_SCENARIO = Scenario(model="rician")
 
 _TURNS = 20
 _TURN_S = (0.25, 2.0)  # the longest leaves the daemon's timing ring no time to wrap
@@ -52,7 +54,8 @@ class Workload:
     seconds: float
     rate: float | None = None  # None means DEFAULT_RATE, or less for a slow link
     correlation: float = DEFAULT_CORRELATION
-    scenario: Scenario = field(default_factory=Scenario)  # N comes from the board
+    scenario: Scenario = DEFAULT_SCENARIO  # N comes from the board
+    cascaded: bool = False
     settings: Settings = field(default_factory=Settings)
     board: Mapping[str, Any] = field(default_factory=dict)  # BoardConfig's fields; without a port, emulated
     emulator: Mapping[str, Any] = field(default_factory=dict)
@@ -90,6 +93,8 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
         link_us = exchange_us(config.board, info.elements // len(config.ports), info.bits, config.baud_rate)
         rate = workload.rate or _easy_rate(link_us)
         channels = scenario.drift(workload.settings.seed, workload.correlation)
+        if workload.cascaded:
+            channels = map(as_cascaded, channels)
         pool = encode_pool(channels, math.ceil(rate * (workload.seconds + _WARM_UP_S)) + 1)
 
         floor_config = config
@@ -150,7 +155,12 @@ def watch(client: Client, seconds: float, advance: Advance = lambda _: None) -> 
     with _emulated(config, **shape) as config, _floor(config, pool, _easy_rate(link_us), None) as floor:
         floor.measure(min(seconds, _TURNS * _RELAY_TURN_S))
         relay = floor.finish()
-    setup = {"source": "watched", "rate": None, "correlation": None, "message_bytes": len(pool[0])}
+    setup: dict[str, Any] = {
+        "source": "watched",
+        "rate": None,
+        "correlation": None,
+        "message_bytes": len(pool[0]),
+    }
     setup |= {"relay_rate": _easy_rate(link_us), "interleaved": False, "exchange_us": link_us}
     return Run(Samples(elapsed_s, rows, sent), *relay, before, after, setup | {"lost_rows": lost})
 

@@ -105,7 +105,7 @@ class Samples:
                 windows.append(times[patterns.index(int(latch["pattern"]), index)] - latch["latched"])
             except ValueError:  # the run ended first
                 continue
-        return np.array(windows, float) / 1e3
+        return np.asarray(np.array(windows, float) / 1e3)
 
     def age_us(self) -> Microseconds:
         """How old each decision's estimate was when the decision came."""

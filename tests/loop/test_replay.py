@@ -1,0 +1,159 @@
+import csv
+import threading
+from itertools import islice
+
+import msgspec
+import numpy as np
+import pytest
+import zmq
+
+from irsctl import Solver
+from irsctl.emulator import Emulator
+from irsctl.emulator.daemon import RunningDaemon
+from irsctl.loop import messages, recording
+from irsctl.loop.recording import Estimate, Gap, Published, Recording
+from irsctl.loop.replay import Replay
+from irsctl.model.surface import ideal_states
+from irsctl.simulation.scenario import Scenario, as_cascaded
+from tests.cli.operating import irsctl, irsctl_json
+
+SCENARIO = Scenario(4, 16, 2, "rician")
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    """A real daemon's recording of bursts, a bad estimate and changes of mode, and what a client heard."""
+    path, heard = tmp_path_factory.mktemp("replay") / "run.irsrec", []
+    channels = SCENARIO.drift(1, 0.9)
+    with (
+        Emulator(baud=19_200) as board,
+        RunningDaemon(port=board.port, baud=19_200, record=path, stale_ms=60_000, min_gain=0.01) as daemon,
+    ):
+        client = daemon.client()
+        for changes in ({}, {"mode": "robust"}, {"mode": "unknown-eve"}):
+            client.configure(**changes)
+            for channel in islice(channels, 4):
+                client.send_estimate(channel)
+                heard.append(client.receive_decision())
+            spoilt = messages.Estimate.of(channel, 99)
+            spoilt.eve = messages.to_wire("eve", np.zeros(16)).tobytes()[:-4] + np.float32("nan").tobytes()
+            client._send(spoilt)
+            last = client.send_estimate(as_cascaded(next(channels)))
+            while heard[-1].seq != last or heard[-1].switching:
+                heard.append(client.receive_decision())
+    return path, heard
+
+
+def rewrite(source, target, change):
+    records = (new for record in Recording(source) for new in change(record))
+    target.write_bytes(source.read_bytes()[:20] + b"".join(map(recording._framed, records)))
+    return target
+
+
+def test_every_decision_that_a_client_heard_is_reproduced(recorded):
+    path, heard = recorded
+    pairs = list(Replay(Recording(path)))
+    assert [pair.decision for pair in pairs] == heard
+    assert {decision.mode for decision in heard} == {"perfect", "robust", "unknown-eve"}
+    for pair in pairs:
+        assert pair.identical
+        assert np.array_equal(pair.design.W.astype(np.complex64), pair.decision.W)
+        assert np.array_equal(pair.design.states, pair.decision.states)
+
+
+def test_other_settings_give_what_a_solver_with_them_gives(recorded):
+    path, _ = recorded
+    first = next(record for record in Recording(path) if isinstance(record, Estimate)).channel()
+    pairs = list(Replay(Recording(path), {"power_dbm": 10, "bits": 1}))
+    assert pairs[0].design.ssr == pytest.approx(Solver(power_dbm=10, bits=1).solve(first).ssr, rel=1e-3)
+    assert all(pair.design.power_w <= 0.01001 and pair.design.states.max() <= 1 for pair in pairs)
+
+
+def test_the_command_reports_and_writes_a_row_for_each_decision(recorded, tmp_path):
+    path, heard = recorded
+    report = irsctl_json("replay", path, "--out", tmp_path / "rows.csv")
+    assert report["reproduced"] == report["decisions"] == len(heard)
+    assert report["replayed"]["ssr"] == pytest.approx(np.mean([decision.ssr for decision in heard]))
+    rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
+    assert [float(row["replayed_ssr"]) for row in rows] == [decision.ssr for decision in heard]
+    assert "another power_dbm" in irsctl("replay", path, "--power-dbm", 10).stdout
+    assert "weights has 3 values" in irsctl("replay", path, "--weights", "1,2,3", status=2).stderr
+    assert "the recording itself" in irsctl("replay", path, "--out", path, status=2).stderr
+
+
+def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded, tmp_path):
+    def halve_gains(record):
+        if isinstance(record, Estimate) and record.arrays[0]:
+            record.arrays[0] = (np.frombuffer(record.arrays[0], "<c8") / 2).tobytes()
+        return [record]
+
+    report = irsctl_json("replay", rewrite(recorded[0], tmp_path / "changed", halve_gains), status=1)
+    assert report["different"] >= 12
+    assert report["first_different_seq"] == 0
+
+
+def test_an_overstated_rate_is_not_counted_as_reproduced(recorded, tmp_path):
+    def overstate(record):
+        if isinstance(record, Published) and "ssr" in (fields := msgspec.msgpack.decode(record.message)):
+            record.message = msgspec.msgpack.encode(fields | {"ssr": fields["ssr"] + 1})
+        return [record]
+
+    assert not any(
+        pair.identical for pair in Replay(Recording(rewrite(recorded[0], tmp_path / "x", overstate)))
+    )
+
+
+def test_dropped_records_and_a_cut_are_told_and_are_no_failure(recorded, tmp_path):
+    calls = iter(range(10**6))
+    path = rewrite(
+        recorded[0],
+        tmp_path / "gap",
+        lambda record: [Gap(1)] if isinstance(record, recording.Call) and next(calls) < 3 else [record],
+    )
+    path.write_bytes(path.read_bytes()[:-3])
+    shown = irsctl("replay", path).stdout
+    assert "3 records were dropped" in shown
+    assert "differ because records were dropped" in shown
+    assert "cut off" in shown
+
+
+@pytest.mark.parametrize("group", ["1", "2"])
+def test_a_sounding_is_reproduced(make_daemon, emulated_board, tmp_path, group):
+    daemon = make_daemon(emulated_board, record=tmp_path / "run", sound_group=group, sound_timeout_ms=10_000)
+    radio, stop, channel = daemon.client(), threading.Event(), SCENARIO.draw(0)
+
+    def measure(probe):
+        rows = channel.effective(ideal_states(2)[probe.states])
+        return rows[:-1], rows[-1]
+
+    radio.connect()
+    daemon.wait_for(lambda status: status.board.states is not None)
+    thread = threading.Thread(target=radio.answer_probes, args=(measure, stop))
+    thread.start()
+    try:
+        daemon.client().start_sounding()
+        daemon.wait_for(lambda status: status.decision)
+    finally:
+        stop.set()
+        thread.join()
+    daemon.stop()
+    pairs = list(Replay(Recording(tmp_path / "run")))
+    assert pairs
+    assert all(pair.decision.sounded and pair.identical for pair in pairs)
+
+
+def test_gnu_radio_input_is_reproduced(make_daemon, emulated_board, tmp_path):
+    daemon = make_daemon(
+        emulated_board, record=tmp_path / "run", gnuradio="M=4,N=16,K=2,G,users,eve", stale_ms=60_000
+    )
+    vectors = [
+        np.concatenate([array.ravel() for array in channel.arrays().values()]).astype("<c8")
+        for channel in islice(SCENARIO.drift(0, 0.9), 2)
+    ]
+    with zmq.Context() as context, context.socket(zmq.XPUB) as sink:
+        sink.connect(daemon.estimates)
+        assert sink.poll(30_000)
+        sink.send(np.concatenate(vectors).tobytes())
+        daemon.wait_for(lambda status: status.decision)
+    daemon.stop()
+    assert [pair.identical for pair in Replay(Recording(tmp_path / "run"))] == [True]
