@@ -100,7 +100,7 @@ def print_report(report: dict[str, Any], as_json: bool) -> None:
             times.add_row(label, *(f"{report[key][point]:,.0f}" for point in ("p50", "p90", "p99", "max")))
     console.print(rates, "", times, "", sep="\n")
     if setup["sounding"]:
-        pace = f"{report['soundings']} soundings, which took {shares['probing']:.1%} of the time"
+        pace = f"Soundings: {report['soundings']}. Those after the first took {shares['probing']:.1%} of the time"
     else:
         pace = (
             f"{report['updates_per_s']:,.0f} updates a second, from {report['estimates_per_s']:,.0f} "
@@ -108,8 +108,10 @@ def print_report(report: dict[str, Any], as_json: bool) -> None:
         )
     console.print(
         f"{pace}.\nOn hold {shares['hold']:.1%} of the time; beams met another pattern "
-        f"{shares['wrong_pattern']:.1%} of the time.\n{report['broken_promises']:,} of "
-        f"{report['checked_decisions']:,} decisions fell below their promise at some point.",
+        f"{shares['wrong_pattern']:.1%} of the time.\n"
+        f"Every user got the promised rate {shares['promise_kept']:.1%} of the time. "
+        f"{report['broken_promises']:,} of {report['checked_decisions']:,} decisions "
+        "fell short at some point.",
         soft_wrap=True,
     )
     if setup["mode"] == "perfect" and report["broken_promises"]:

@@ -43,7 +43,8 @@ def command(
 
     closed_loop.check_seconds(seconds)
     options, surface = WorldOptions(**world), changes.pop("surface", None)
-    with Client(**{"decisions": DEFAULT_DECISIONS} | connection) as client:
+    connection.setdefault("decisions", DEFAULT_DECISIONS)  # so that the client subscribes at once
+    with Client(**connection) as client:
         end_s = time.monotonic() + client.timeout
         while (status := client.status()).board.states is None and time.monotonic() < end_s:
             time.sleep(0.05)

@@ -88,16 +88,18 @@ def _dated_name() -> Path:
 
 
 def _sound(client: "Client", options: dict[str, Any]) -> "Sounding":
-    with progress_bar() as bar:
-        task = bar.add_task("Waiting for the sounding before", total=None)
+    if client.sounding().state == "probing":
+        error_console.print("Waiting for the sounding that is under way.")
         while client.sounding().state == "probing":
             time.sleep(_POLL_S)
-        sounding = client.start_sounding(**options)
-        number = sounding.number
+    sounding = client.start_sounding(**options)
+    number = sounding.number
+    with progress_bar() as bar:
+        task = bar.add_task("Probes", total=sounding.count)
         while sounding.state == "probing":
             time.sleep(_POLL_S)
             sounding = client.sounding(channel=True)
             if sounding.number != number:
                 raise RunError("another sounding began before this one was fetched: sound less often")
-            bar.update(task, description="Probes", completed=sounding.done, total=sounding.count)
+            bar.update(task, completed=sounding.done)
     return sounding

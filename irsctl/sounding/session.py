@@ -60,6 +60,10 @@ class Session:
     Each attempt at a probe has a new id, and an id is good only while its pattern stays confirmed.
     """
 
+    pattern: bytes  # what the board should show now
+    due_ns: int
+    _awaited: int | None  # the id of the probe that is out
+
     def __init__(
         self,
         options: SoundingOptions,
@@ -151,7 +155,7 @@ class Session:
 
     def _begin_probe(self, now_ns: int) -> None:
         self.pattern = self._probes.blocks.expand(self._probes.states(self.index))
-        self._awaited: int | None = None
+        self._awaited = None
         self._failures = 0
         self._last_refusal = ""
         self.due_ns = now_ns + BOARD_PATIENCE_NS

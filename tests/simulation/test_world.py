@@ -55,6 +55,14 @@ def test_exact_estimates_of_a_still_channel_deliver_what_is_promised(make_board,
     assert report["delivered_ssr"] > 1.2 * report["random_ssr"]
 
 
+def test_a_long_run_scores_each_decision_on_the_channel_it_met(running_daemon, emulated_board, monkeypatch):
+    monkeypatch.setattr("irsctl.simulation.world._BACKLOG", 15)
+    report = run_world(running_daemon, emulated_board, 30, correlation=0, rate=20)
+    # The channels are independent, so a promise holds only until the next step, and on no other channel.
+    assert 0.1 < report["time_shares"]["promise_kept"] < 1
+    assert report["delivered_ssr"] < report["promised_ssr"]
+
+
 def test_a_daemon_that_falls_silent_is_an_error_and_not_a_score(running_daemon, emulated_board, monkeypatch):
     monkeypatch.setattr("irsctl.simulation.world._PATIENCE_S", 3)
     client = running_daemon.client()
