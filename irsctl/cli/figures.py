@@ -43,7 +43,6 @@ def command(
     Example: irsctl figures --only power,bits --trials 20 --out figures
     """
     from irsctl.files.atomic import check_writable
-    from irsctl.measure.figures import drawing, monte_carlo
     from irsctl.measure.figures.experiments import choose_experiments
 
     method = Settings(method=method).method
@@ -51,7 +50,6 @@ def command(
     experiments = choose_experiments(None if only is None else [n.strip().lower() for n in only.split(",")])
     if model is not None:
         experiments = [replace(each, scenario=replace(each.scenario, model=model)) for each in experiments]
-    plans = [monte_carlo.plan(each, methods, trials or _DEFAULT_TRIALS[method], seed) for each in experiments]
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -60,6 +58,9 @@ def command(
     for path in (path for pair in paths for path in pair):
         check_writable(path)
 
+    from irsctl.measure.figures import drawing, monte_carlo
+
+    plans = [monte_carlo.plan(each, methods, trials or _DEFAULT_TRIALS[method], seed) for each in experiments]
     written = {}
     with monte_carlo.workers(jobs or -1, dask), progress_bar() as bar:
         tasks = [

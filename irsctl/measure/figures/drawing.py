@@ -45,7 +45,7 @@ def write_png(path: Path, experiment: Experiment, estimates: Sequence[Estimate])
     _draw_curves(axes, experiment, estimates)
     _label_x(axes, experiment, estimates)
     axes.set_ylabel(experiment.y_label)
-    if "dBm" not in experiment.y_label:
+    if experiment.x_label != "Iteration":  # convergence would vanish on a scale that starts at 0
         axes.set_ylim(0, 1.02 if experiment.name == "cdf" else None)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
@@ -73,10 +73,11 @@ def _draw_curves(axes: Axes, experiment: Experiment, estimates: Sequence[Estimat
             markerfacecolor="white" if method == "paper" else None,
             label=f"{name} (paper's method)" if method == "paper" and not experiment.timed else name,
         )
-        if len(x) == 1:
-            axes.vlines(x, low, high, color=_COLOURS[index], alpha=0.25, linewidth=6)
+        if len(x) <= _MOST_MARKED_POINTS:
+            ends = (mean - low, high - mean)
+            axes.errorbar(x, mean, ends, fmt="none", color=_COLOURS[index], alpha=0.5, lw=1, capsize=3)
         else:
-            axes.fill_between(x, low, high, color=_COLOURS[index], alpha=0.12, linewidth=0)
+            axes.fill_between(x, low, high, color=_COLOURS[index], alpha=0.1, linewidth=0)
 
 
 def _label_x(axes: Axes, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
@@ -92,7 +93,11 @@ def _label_x(axes: Axes, experiment: Experiment, estimates: Sequence[Estimate]) 
     elif grid:
         # Long grids end where the last curve comes to rest.
         final = {(each.curve, each.method): each.mean for each in estimates}
-        moving = [each.x for each in estimates if each.mean != final[each.curve, each.method]]
+        moving = [
+            each.x
+            for each in estimates
+            if not math.isclose(each.mean, final[each.curve, each.method], rel_tol=1e-4)
+        ]
         axes.set_xlim(grid[0], grid[min(len(grid) - 1, grid.index(max(moving, default=grid[0])) + 2)])
 
 
@@ -110,5 +115,5 @@ def _subtitle(experiment: Experiment, estimates: Sequence[Estimate]) -> str:
     counts = " and ".join(map(str, dict.fromkeys(estimate.trials for estimate in estimates))) or "no usable"
     return (
         f"{', '.join(facts.values())}, {scenario.model} channel model; "
-        f"{counts} trial{'s' * (counts != '1')}, {CONFIDENCE:.0%} confidence bands"
+        f"{counts} trial{'s' * (counts != '1')}, {CONFIDENCE:.0%} confidence intervals"
     )

@@ -45,8 +45,8 @@ def workers(jobs: int, dask: str | None = None) -> Iterator[None]:
         raise InputError("--dask needs Dask: pip install 'dask[distributed]'") from None
     try:
         client = Client(dask, timeout=_CONNECT_SECONDS)
-    except (ValueError, ImportError) as error:
-        raise InputError(f"dask is {dask!r}, but must be like tcp://127.0.0.1:8786 ({error})") from None
+    except (ValueError, ImportError):
+        raise InputError(f"dask is {dask!r}, but must be a Dask address like tcp://127.0.0.1:8786") from None
     except OSError as error:
         raise RunError(f"no Dask scheduler answers at {dask}: {error}") from None
     with client:
