@@ -1,6 +1,7 @@
 """`irsctl daemon`: run the control loop."""
 
 import signal
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,8 @@ import typer
 
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.options import Flag, flag_group, setting_flags
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 LOOP_FLAGS = {
     "stale_ms": Flag(float, "Hold when the newest estimate is older than this. Default 1000."),
@@ -67,8 +70,11 @@ def command(
     from irsctl.loop.log import log_to_stderr
 
     log_to_stderr()
-    with Daemon(DaemonConfig.load(config, board_changes | changes | options)) as daemon:
-        for number in (signal.SIGINT, signal.SIGTERM):
+    checked = DaemonConfig.load(config, board_changes | changes | options)
+    for number in _STOP_SIGNALS:  # until there is a loop to stop, unwind whatever has been opened
+        signal.signal(number, lambda *_: sys.exit(0))
+    with Daemon(checked) as daemon:
+        for number in _STOP_SIGNALS:
             signal.signal(number, lambda *_: daemon.stop())
         if as_json:
             print(

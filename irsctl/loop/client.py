@@ -103,7 +103,8 @@ class Client:
                 if message is not None:
                     self._newest = message
                     return message
-            elif time.monotonic() - self._heard_s >= _SILENCE_S:
+                continue  # a hold may be waiting behind it
+            if time.monotonic() - self._heard_s >= _SILENCE_S:
                 self._newest = None
                 if not self.decisions.startswith("@"):
                     self._sockets.pop(zmq.SUB).close()

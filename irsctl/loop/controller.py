@@ -111,7 +111,7 @@ class Controller:
             return self._hold(now, "board-lost", planner.misfit or board.problem)
         if self._sent is not None and board.in_flight is None:
             self._land(self._sent, now)
-        if planner.options.sound_every and sounder.is_due(now):
+        if planner.options.sound_every and sounder.is_due(now) and not (self._wanted or self._landed):
             try:
                 self.start_sounding({}, now)
             except InputError as error:

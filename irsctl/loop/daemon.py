@@ -30,6 +30,7 @@ from irsctl.model.settings import Settings
 
 _SOCKET_KINDS = {"estimates": zmq.SUB, "decisions": zmq.PUB, "control": zmq.ROUTER}
 _CHORES_NS = 100_000_000
+_SLEPT_NS = 100_000  # a poll that took this long had to wait
 _LONG_TURN_NS = 1_000_000
 _RATE_WINDOW_NS = 1_000_000_000
 _QUIET_NS = 1_000_000_000
@@ -167,7 +168,9 @@ class Daemon:
         estimates_fd, control_fd = (
             self._endpoints[name].socket.fileno() for name in ("estimates", "control")
         )
+        intake = self._intake
         estimates = requests = steps = True
+        spun = False
         descriptors: tuple[int, ...] | None = None
         while not self._stopping:
             if board.descriptors != descriptors:
@@ -176,10 +179,14 @@ class Daemon:
                     poller.register(descriptor, select.POLLIN)
             due = min(board.due_ns, controller.due_ns, self._chores_ns)
             backlog = estimates or requests or steps
-            events = poller.poll(0 if busy or backlog else max(0, due - monotonic_ns()) / 1e6)
+            entered = monotonic_ns()
+            events = poller.poll(0 if busy or backlog else max(0, due - entered) / 1e6)
             now = monotonic_ns()
             if not (events or backlog or now >= due):
+                spun = True
                 continue
+            was_idle = not backlog and (spun or now - entered > _SLEPT_NS) and now < self._chores_ns
+            spun = False
             for descriptor, _ in events:
                 if descriptor == estimates_fd:
                     estimates = True
@@ -187,9 +194,14 @@ class Daemon:
                     requests = True
                 else:
                     board.service(now)
-            if estimates:
-                estimates = self._intake.drain(now)
-            steps = self._act(now)
+            if estimates and was_idle:
+                # The message that woke the loop is the newest, so the look for others can wait for the write.
+                intake.take_one()
+                steps = self._act(now)
+                estimates = intake.has_more()
+            else:
+                estimates = estimates and intake.drain(now)
+                steps = self._act(now)
             if requests:
                 requests = self._control.serve()
             if now >= self._chores_ns:

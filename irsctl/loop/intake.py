@@ -30,16 +30,22 @@ class Intake:
         self._vectors = 0
         self._usual_bytes = -1  # the size of the last estimate
 
-    def drain(self, now: int) -> bool:
-        """Read what is waiting. Return whether more is left, so that a flood cannot starve the solver."""
+    def take_one(self) -> bool:
+        """Read the oldest message, and return whether there was one."""
         try:
             frame = self._recv(_NOBLOCK, False)
         except zmq.Again:
-            more = False
-        else:
-            self._take(frame, monotonic_ns())
-            # Asking is cheaper than an exception, and usually there is no second message.
-            more = bool(self._get(_EVENTS) & _POLLIN) and self._read_backlog(now)  # type: ignore[operator]
+            return False
+        self._take(frame, monotonic_ns())
+        return True
+
+    def has_more(self) -> bool:
+        """Asking is cheaper than the exception of a failed read, and usually there is no second message."""
+        return bool(self._get(_EVENTS) & _POLLIN)  # type: ignore[operator]
+
+    def drain(self, now: int) -> bool:
+        """Read what is waiting. Return whether more is left, so that a flood cannot starve the solver."""
+        more = self.take_one() and self.has_more() and self._read_backlog(now)
         self._left_ns = now = monotonic_ns()
         if more:
             self._shed_flood(now)
@@ -111,7 +117,7 @@ class Intake:
         if frame.more or self._stream is not None:
             self._take_frames(frame, received)
             return
-        data = memoryview(frame)
+        data = frame.buffer
         if len(data) > MAX_MESSAGE_BYTES:
             self._reject_oversized(len(data))
             return

@@ -17,6 +17,8 @@ from irsctl.simulation.scenario import Scenario
 MS = 1_000_000
 TWO_BITS = 1j ** np.arange(4)
 PATIENCE_S = 60
+# Flags under which a loaded machine does not look like a fault.
+PATIENT = {"stale_ms": 120_000, "timeout_ms": 20_000, "watchdog_ms": 0}
 
 
 def draw(seed, M=4, N=16, K=2):

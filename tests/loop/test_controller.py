@@ -172,6 +172,12 @@ def test_an_estimate_without_eve_is_refused_in_a_mode_that_needs_her():
         bench.controller.configure({"mode": "perfect"})
 
 
+def test_a_decision_carries_the_artificial_noise_within_the_budget():
+    decision = Bench(Settings(mode="unknown-eve", qos=0.1)).decide(draw(0), 0)
+    assert decision.Q.shape[0] == 4
+    assert np.linalg.norm(np.hstack([decision.W, decision.Q])) ** 2 == pytest.approx(0.1, rel=1e-4)
+
+
 def test_seq_may_restart_and_sizes_may_change():
     bench = Bench()
     for seq, antennas, users in [(2**64 - 1, 4, 2), (0, 1, 1), (-3, 3, 5)]:

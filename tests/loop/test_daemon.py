@@ -19,10 +19,8 @@ from irsctl.boards.reflections import opensourceris_states
 from irsctl.loop import timing
 from irsctl.loop.messages import MAX_MESSAGE_BYTES, Decision, Estimate, Hold, encode
 from irsctl.loop.recording import Published, Recording
-from tests.loop.support import PATIENCE_S, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
+from tests.loop.support import PATIENCE_S, PATIENT, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
 
-# A loaded machine must not look like a fault.
-PATIENT = {"stale_ms": 120_000, "timeout_ms": 20_000, "watchdog_ms": 0}
 FREE_PORTS = [f"--{name}=tcp://127.0.0.1:*" for name in ("estimates", "decisions", "control")]
 
 
@@ -146,6 +144,15 @@ def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):
             assert decision.pattern in [latch.states for latch in board.latches.since(0)]
             switching += decision.switching and decision.seq <= seq
     assert client.status().counters["patterns"] < 20
+
+
+def test_a_solve_that_outlasts_the_watchdog_does_not_trip_it(make_daemon, emulated_board):
+    daemon = make_daemon(emulated_board, method="paper", stale_ms=120_000, timeout_ms=20_000)
+    client, channel = daemon.client(timeout=200), draw(0, M=10, K=6)
+    seq = client.send_estimate(channel)
+    until(lambda: "still being solved" in next_hold(client, "stale").detail)
+    assert_true(channel, client.receive_decision(seq))
+    assert "watchdog" not in [latch.cause for latch in emulated_board.latches.since(0)]
 
 
 def test_it_starts_before_its_board_and_outlives_it(make_board, make_daemon, tmp_path):

@@ -6,17 +6,17 @@ import subprocess
 import sys
 
 import pytest
+import zmq
 
 from irsctl import Client, InputError, RunError
 from irsctl.loop.config import DaemonConfig
 from irsctl.loop.curve import make_keys
 from irsctl.loop.daemon import Daemon
-from irsctl.loop.messages import Estimate, encode
+from irsctl.loop.messages import Alive, Estimate, Hold, encode
 from irsctl.loop.sockets import check_address
-from tests.loop.support import PATIENCE_S, draw, until
+from tests.loop.support import PATIENCE_S, PATIENT, Bench, draw, until
 
 SOCKETS = ("estimates", "decisions", "control")
-PATIENT = {"stale_ms": 120_000, "timeout_ms": 20_000, "watchdog_ms": 0}
 
 
 def open_daemon(tmp_path, **flags):
@@ -171,6 +171,19 @@ def test_a_client_voids_its_decision_when_the_daemon_falls_silent(make_daemon, e
     until(lambda: client.latest() == decision)
     daemon.process.kill()
     until(lambda: client.latest() is None)
+
+
+def test_a_hold_behind_an_unknown_message_is_not_missed():
+    decision = Bench().decide(draw(0), 0)
+    with Client(decisions="inproc://decisions") as client, client._context.socket(zmq.XPUB) as daemon:
+        daemon.bind("inproc://decisions")
+        client.latest()
+        assert daemon.poll(PATIENCE_S * 1000)
+        daemon.send(encode(decision))
+        assert client.latest() == decision
+        for message in (decision, Alive(1), Hold(1, "stale")):
+            daemon.send(encode(message))
+        assert client.latest() is None
 
 
 def test_a_client_names_a_bad_address():
