@@ -100,7 +100,7 @@ def print_report(report: dict[str, Any], as_json: bool) -> None:
             times.add_row(label, *(f"{report[key][point]:,.0f}" for point in ("p50", "p90", "p99", "max")))
     console.print(rates, "", times, "", sep="\n")
     if setup["sounding"]:
-        pace = f"Soundings: {report['soundings']}. Those after the first took {shares['probing']:.1%} of the time"
+        pace = f"Soundings: {report['soundings']}. Probing took {shares['probing']:.1%} of the time"
     else:
         pace = (
             f"{report['updates_per_s']:,.0f} updates a second, from {report['estimates_per_s']:,.0f} "
