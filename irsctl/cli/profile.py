@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 _LOAD_FLAGS = {
     "rate": Flag(float, "Estimates a second. Default 500, or what keeps a slow link half busy."),
-    "correlation": Flag(float, "Of the channel's scatter, from one estimate to the next. Default 0.99."),
+    "correlation": Flag(
+        float, "From one estimate to the next. Default 0.99, or 0.99 in 2 ms at a higher rate."
+    ),
     "antennas": Flag(int, "M. Default 10."),
     "users": Flag(int, "K. Default 6."),
     "model": Flag(str, "The channel model: rician (the default) or paper."),
@@ -54,6 +56,7 @@ _SPANS = {
     "sender_lag_us": "sender behind schedule",
 }
 _SECONDS = (0.05, 3600)
+_WIDEST_TABLE = 200
 
 
 @flag_group("daemon_flags", _DAEMON_FLAGS)
@@ -157,7 +160,7 @@ def _profiler(
 ) -> Measure:
     from irsctl.boards.config import check_range
     from irsctl.loop.config import DaemonConfig
-    from irsctl.measure.latency.run import DEFAULT_CORRELATION, DEFAULT_SCENARIO, Workload, profile
+    from irsctl.measure.latency.run import DEFAULT_SCENARIO, Workload, profile
 
     if "rate" in load:
         check_range("rate", load["rate"], 1, 1_000_000)
@@ -172,7 +175,7 @@ def _profiler(
     workload = Workload(
         seconds,
         load.get("rate"),
-        load.get("correlation", DEFAULT_CORRELATION),
+        load.get("correlation"),
         replace(DEFAULT_SCENARIO, **{field: load[flag] for flag, field in names.items() if flag in load}),
         load.get("cascaded", False),
         config.settings,
@@ -191,7 +194,7 @@ def _show(figures: dict[str, Any]) -> None:
     table = Table(box=None, pad_edge=False, padding=(0, 0, 0, 1))
     table.add_column("µs", no_wrap=True)
     for heading in columns.values():
-        table.add_column(heading, justify="right", overflow="fold")
+        table.add_column(heading, justify="right")
     for labels, source in ((STAGES, figures["stages_us"]), (_SPANS, figures)):
         table.add_row()
         for name, label in labels.items():
@@ -199,7 +202,9 @@ def _show(figures: dict[str, Any]) -> None:
             if source[name]["count"] or name == "to_wire_us":
                 table.add_row(label, *("" if cell is None else f"{cell:,.0f}" for cell in cells))
     console.print(printable(title(figures["setup"])), soft_wrap=True)
-    console.print(table)
+    # A figure that was cut or folded to fit the terminal would be misread.
+    table.width = console.measure(table, options=console.options.update_width(_WIDEST_TABLE)).maximum
+    console.print(table, crop=False)
     for line in ("", *_findings(figures)):
         console.print(printable(line), soft_wrap=True)
 

@@ -157,3 +157,17 @@ def test_gnu_radio_input_is_reproduced(make_daemon, emulated_board, tmp_path):
         daemon.wait_for(lambda status: status.decision)
     daemon.stop()
     assert [pair.identical for pair in Replay(Recording(tmp_path / "run"))] == [True]
+
+
+@pytest.mark.parametrize("cause", ["deadline_us", "vector path"])
+def test_a_difference_with_a_known_cause_is_named(recorded, tmp_path, cause):
+    def change(record):
+        if isinstance(record, recording.NewSolver):
+            record.settings |= {"power_dbm": 19, "deadline_us": 50 if cause == "deadline_us" else None}
+        elif isinstance(record, recording.Start) and cause == "vector path":
+            record.vector_path = "another"
+        return [record]
+
+    pairs = list(Replay(Recording(rewrite(recorded[0], tmp_path / "changed", change))))
+    assert not pairs[0].identical
+    assert all(cause in pair.excuse for pair in pairs)

@@ -39,7 +39,7 @@ _TURN_S = (0.25, 2.0)  # the longest leaves the daemon's timing ring no time to 
 _RELAY_TURN_S = 0.5  # at most, which keeps the daemon's estimate from going stale meanwhile
 _WARM_UP_S = 0.3
 _SETTLE_S = 0.02
-_ANSWER_S = 5.0
+_ANSWER_S = 1.2  # by then an estimate is stale, and will get no decision
 _HANDSHAKE_S = 5.0
 _TURNAROUND_US = 500.0  # what two hosts add to an exchange, roughly: it only picks the default rate
 _OPENSOURCERIS_BYTES = 68 + 4
@@ -53,7 +53,7 @@ class Workload:
 
     seconds: float
     rate: float | None = None  # None means DEFAULT_RATE, or less for a slow link
-    correlation: float = DEFAULT_CORRELATION
+    correlation: float | None = None  # None means DEFAULT_CORRELATION, or more at a higher rate
     scenario: Scenario = DEFAULT_SCENARIO  # N comes from the board
     cascaded: bool = False
     settings: Settings = field(default_factory=Settings)
@@ -92,7 +92,10 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
         workload.settings.check_fits(scenario.draw(0))
         link_us = exchange_us(config.board, info.elements // len(config.ports), info.bits, config.baud_rate)
         rate = workload.rate or _easy_rate(link_us)
-        channels = scenario.drift(workload.settings.seed, workload.correlation)
+        correlation = workload.correlation
+        if correlation is None:  # a faster sender samples the same motion more finely
+            correlation = DEFAULT_CORRELATION ** min(1.0, DEFAULT_RATE / rate)
+        channels = scenario.drift(workload.settings.seed, correlation)
         if workload.cascaded:
             channels = map(as_cascaded, channels)
         pool = encode_pool(channels, math.ceil(rate * (workload.seconds + _WARM_UP_S)) + 1)
@@ -119,7 +122,7 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
         after, samples = meter.finish(workload.seconds)
         if interleaved:
             relay = floor.finish()
-    setup = {"source": "emulator" if emulated else "port", "rate": rate, "correlation": workload.correlation}
+    setup = {"source": "emulator" if emulated else "port", "rate": rate, "correlation": correlation}
     setup |= {"message_bytes": len(pool[0]), "relay_rate": floor_rate, "interleaved": interleaved}
     return Run(samples, *relay, before, after, setup | {"exchange_us": link_us})
 

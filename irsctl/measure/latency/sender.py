@@ -21,6 +21,8 @@ _WIDEST = 2**62  # takes MessagePack's 8-byte form, so any later value fits in i
 _INTEGER = struct.Struct(">q")
 _SEQ_AT = -_INTEGER.size
 _TIME_AT = _SEQ_AT - len(b"\xa3seq\xcf") - _INTEGER.size
+_EVENTS = int(zmq.EVENTS)
+_send = zmq.backend.Socket.send  # beneath pyzmq's Python wrapper, to keep the sender light
 
 
 class _Heard(msgspec.Struct, gc=False):
@@ -72,7 +74,7 @@ class Sender:
 
     def send_for(self, seconds: float, rate: float) -> None:
         """Send `rate` estimates a second. After a late one, the next follow at once, to catch up."""
-        clock, pool, send, fill = time.monotonic_ns, self._pool, self._output.send, _INTEGER.pack_into
+        clock, pool, output, fill = time.monotonic_ns, self._pool, self._output, _INTEGER.pack_into
         start = clock()
         end, period = start + seconds * 1e9, 1e9 / rate
         due = float(start)
@@ -82,7 +84,7 @@ class Sender:
             self._listen_until(due)
             fill(message, _TIME_AT, time.time_ns())
             now = clock()
-            send(message)
+            _send(output, message)
             self.sent.append(now)
             self.lag.append(now - int(due))
             due += period
@@ -103,7 +105,7 @@ class Sender:
         socket, clock = self._input, time.monotonic_ns
         while True:
             # The descriptor is edge-triggered, so the socket is emptied before each wait.
-            while socket.get(zmq.EVENTS):
+            while socket.get(_EVENTS):
                 frame = socket.recv()
                 now = clock()
                 if (message := self._decode(frame)).kind == "decision":
