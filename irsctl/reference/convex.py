@@ -52,7 +52,7 @@ class Convex:
                 problem.solve(solver=cp.CLARABEL, max_threads=1, **options)
             outcome = str(problem.status)
         except (cp.SolverError, ValueError, ArithmeticError) as error:
-            outcome = printable(error, 60)
+            outcome = printable(str(error).split(". ")[0], 80)
         solved = outcome in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
         if solved or (may_be_infeasible and outcome in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)):
             self.answered += 1
