@@ -1,5 +1,7 @@
 """irsctl soak: many patterns over a faulty link, with every latch and decision checked."""
 
+import signal
+import sys
 from typing import Annotated, Any
 
 import msgspec
@@ -28,6 +30,7 @@ def command(
     from irsctl.measure.soak import SOAK_FAULTS, soak
 
     chosen = Faults(**faults) if faults.keys() - {"seed"} else msgspec.structs.replace(SOAK_FAULTS, **faults)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that the daemon stops too
     with progress_bar() as bar:
         task = bar.add_task("Patterns", total=patterns)
         report = soak(patterns, chosen, lambda done: bar.update(task, completed=done))

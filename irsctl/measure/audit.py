@@ -12,7 +12,7 @@ from irsctl.model.channel import Channel
 
 _LEAST_ALIGNMENT = 0.98  # of the best beam's power. A beam for another pattern gets about 1/M.
 _REMEMBERED_PATTERNS = 4096
-_LOOK_BACK = 16
+_LOOK_BACK = 256  # reboots in a row
 
 
 class SentPatterns:
@@ -58,7 +58,8 @@ class ConfirmedPatterns:
         """Say whether a decision's states are right. Its estimate was sent at `asked_ns` or later."""
         in_force = self._log.at(asked_ns)
         oldest = 0 if in_force is None else in_force.index
-        latches = {latch.index: latch for latch in self._log.since(oldest - _LOOK_BACK)}
+        look_back = 1 if in_force is not None and in_force.cause == "host" else _LOOK_BACK
+        latches = {latch.index: latch for latch in self._log.since(oldest - look_back)}
         while oldest - 1 in latches and asked_ns - latches[oldest].latched_ns <= self._unaware_ns:
             from_host = latches[oldest].cause == "host"
             if decision.switching or not from_host:

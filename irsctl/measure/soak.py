@@ -11,7 +11,7 @@ from irsctl.emulator.daemon import RunningDaemon
 from irsctl.emulator.emulator import Emulator
 from irsctl.emulator.faults import Faults
 from irsctl.loop.client import Client
-from irsctl.loop.messages import Decision, Hold
+from irsctl.loop.messages import Decision, Estimate, Hold
 from irsctl.measure.audit import ConfirmedPatterns, SentPatterns, beam_fits
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, RunError
@@ -37,7 +37,7 @@ SOLVER_FLAGS = {"mode": "sum-rate", "blocklength": "inf", "noise_dbm": 30}
 
 _ELEMENTS, _BITS, _ANTENNAS = 32, 2, 8
 _CHANNELS = 251
-_LINK_FLAGS = {"timeout_ms": 30, "watchdog_ms": 250}
+_QUICK_FLAGS = {"timeout_ms": 30, "watchdog_ms": 250, "deadline_us": 200}
 _UNAWARE_NS = 1_000_000_000
 _REPLY_WAIT_S = 0.001  # so that some estimates overtake a pattern, and some wait for it
 _STUCK_S = 30.0
@@ -69,7 +69,10 @@ class _Auditor:
         self.report = SoakReport()
         self._log, self._client, self._sent = emulator.latches, client, sent
         self._confirmed = ConfirmedPatterns(self._log, _UNAWARE_NS)
-        self._channels = unrelated_channels(_CHANNELS, _ELEMENTS, seed)
+        # In wire form, so that sending one again costs no conversion.
+        self._channels = [
+            Estimate.of(each, 0).channel() for each in unrelated_channels(_CHANNELS, _ELEMENTS, seed)
+        ]
         self._table = ideal_states(_BITS)
         self._asked: deque[tuple[int, int]] = deque()  # the seq and time of estimates that may get a decision
         self._seq = self._next_latch = 0
@@ -84,9 +87,9 @@ class _Auditor:
     def check(self, wait_s: float) -> None:
         report = self.report
         while (message := self._client.receive(wait_s)) is not None:
-            wait_s = 0
             if isinstance(message, Decision):
                 self._check_decision(message)
+                wait_s = wait_s if message.switching else 0
             report.holds += isinstance(message, Hold)
         for latch in self._log.since(self._next_latch):
             self._next_latch = latch.index + 1
@@ -113,7 +116,7 @@ def soak(
     sent = SentPatterns(_ELEMENTS, _BITS)
     with Emulator(elements=_ELEMENTS, bits=_BITS) as emulator:
         emulator.tap(sent.feed)
-        with RunningDaemon(port=emulator.port, **SOLVER_FLAGS, **_LINK_FLAGS) as daemon:
+        with RunningDaemon(port=emulator.port, **SOLVER_FLAGS, **_QUICK_FLAGS) as daemon:
             auditor = _Auditor(emulator, daemon.client(), sent, faults.seed)
             report = auditor.report
             emulator.inject(**msgspec.structs.asdict(faults))

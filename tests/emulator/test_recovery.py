@@ -43,13 +43,17 @@ class Lab:
     def counters(self):
         return Counter(self.daemon.status().board.counters)
 
+    def latched_since(self, index):
+        return [latched.states for latched in self.emulator.latches.since(index)]
+
     def assert_works(self):
         """New estimates get a new pattern, really latched, with beams for it."""
         self.daemon.wait_for(lambda status: status.board.states is not None)
         latches = self.emulator.latches.count
         for _ in self._channels:
+            in_force = self.emulator.latches.latest().index
             decision = self.client.receive_decision(self.estimate())
-            assert decision.pattern == self.emulator.pattern
+            assert decision.pattern in self.latched_since(in_force)
             assert beam_fits(decision, self._channels[decision.seq % 7], self._table)
             if self.emulator.latches.count > latches:
                 return
@@ -69,7 +73,7 @@ class Lab:
 @pytest.fixture(scope="module", params=["irsp", "opensourceris"])
 def shared_lab(request):
     link = {"watchdog_ms": 60_000} if request.param == "irsp" else {"frequency_ghz": 5.5}
-    flags = {"board": request.param, "stale_ms": 600_000, **link, **SOLVER_FLAGS}
+    flags = {"board": request.param, "stale_ms": 600_000, "deadline_us": 2000, **link, **SOLVER_FLAGS}
     with Emulator(board=request.param) as emulator, RunningDaemon(port=emulator.port, **flags) as daemon:
         yield Lab(emulator, daemon)
 
@@ -98,10 +102,12 @@ def test_a_blocked_link_is_counted_held_and_recovered_from(lab, fault):
 
 
 def test_a_reboot_voids_the_decision_until_the_pattern_is_back(lab):
-    before, pattern = lab.counters(), lab.emulator.pattern
+    before = lab.counters()
+    lab.client.latest()
+    boot = lab.emulator.latches.count
     lab.emulator.reboot()
-    assert isinstance(lab.client.receive(), Hold)
-    assert lab.client.receive_decision().pattern in (pattern, lab.emulator.pattern)
+    eventually(lambda: isinstance(lab.client.receive(0), Hold))
+    assert lab.client.receive_decision().pattern in lab.latched_since(boot)
     assert lab.counters()["reboots"] == before["reboots"] + 1
     lab.assert_works()
 

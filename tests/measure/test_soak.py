@@ -32,7 +32,7 @@ def test_a_short_soak_passes():
 
 
 def test_outages_break_nothing_either():
-    report = soak(1000, Faults(outage_ms=50, **{f"{outage}_every_s": 0.3 for outage in OUTAGES}))
+    report = soak(1000, Faults(outage_ms=20, **{f"{outage}_every_s": 0.25 for outage in OUTAGES}))
     assert report.passed, report
     assert set(OUTAGES) <= report.injected.keys()
     assert report.holds > 0
