@@ -18,7 +18,7 @@ static void note_value(irs_engine *e, const track *t, goal aim, double value) {
 
 /* Sets the exact value of a track whose pattern has been placed. */
 static double appraise(irs_engine *e, track *t, goal aim) {
-    e->smoothing = 0, e->backoff_share = 1;
+    e->smoothing = 0, e->backoff_share = 1, e->eve_extra_noise = 0;
     if (aim == WORST_RATE) update_metric(e);
     t->value = objective(e, t, aim, VALUE_ONLY);
     note_value(e, t, aim, t->value);
@@ -36,8 +36,8 @@ static void precondition(irs_engine *e, const track *t, goal aim, int with_phase
     if (aim == NOMINAL_RATE) {
         EACH_VECTOR(first, e->Rp) {
             store(scale + at->amplitude + first, splat(0.25 / count));
-            store(scale + at->uplink + first, splat(e->M > 1 ? 1 / count : 0));
-            store(scale + at->release + first, splat(e->M > 1 ? 1 : 0));
+            store(scale + at->uplink + first, splat(e->rank > 1 ? 1 / count : 0));
+            store(scale + at->release + first, splat(e->rank > 1 ? 1 : 0));
         }
     } else if (aim == WORST_RATE) {
         cmat by_aim = aim_of(e, scale), by_base = base_of(e, scale);
@@ -67,7 +67,17 @@ typedef struct {
     double smoothing;
     double tolerance; /* stop once an iteration gains less than this part of the value */
     int long_blocks;  /* leave out the finite-blocklength terms, whose slope near zero SINR misleads */
+    double eve_extra_noise;
 } stage;
+
+INLINE stage smoothed(int iterations, double smoothing, double tolerance) {
+    return (stage){iterations, smoothing, tolerance, 0, 0};
+}
+
+/* `eve_gain` scales the power that Eve receives. */
+INLINE stage long_blocks(int iterations, double tolerance, double eve_gain) {
+    return (stage){iterations, 0, tolerance, 1, 1 / eve_gain - 1};
+}
 
 typedef struct {
     int first, size, stored, newest;
@@ -145,6 +155,7 @@ static double ascend(irs_engine *e, track *t, goal aim, freedom free, stage plan
     if (m.size == 0 || out_of_time(e)) return appraise(e, t, aim);
     if (aim == WORST_RATE) update_metric(e);
     e->smoothing = plan.smoothing, e->backoff_share = !plan.long_blocks;
+    e->eve_extra_noise = plan.eve_extra_noise;
     double value = objective(e, t, aim, wanted);
     precondition(e, t, aim, with_phases);
     if (with_phases && free == UNSETTLED_PHASES) pin_settled_phases(e, t);

@@ -109,8 +109,25 @@ static int position_of(const track *t, int user) {
     return -1;
 }
 
-/* Whether the beams alone have room to null Eve. If not, only the surface can. */
-INLINE int beams_can_null(const irs_engine *e, const track *t) { return t->count < e->M; }
+/* Counts the independent rows of the placed channel. A line-of-sight G, or few elements, leave fewer than M. */
+static void measure_rank(irs_engine *e) {
+    int size = e->K + e->against_eve;
+    cmat rest = e->inverse;
+    copy_rows(rest, e->gram, size);
+    e->rank = e->against_eve && e->strength[e->K] == 0;
+    for (int pivot = 0; pivot < size; pivot++) {
+        double residual = entry(rest, pivot, pivot).re;
+        if (!(residual > 1e-7 * entry(e->gram, pivot, pivot).re + 1e-200)) continue;
+        e->rank++;
+        for (int row = pivot + 1; row < size; row++) {
+            cvec factor = cv_splat(cx_scale(entry(rest, row, pivot), 1 / residual));
+            EACH_VECTOR(first, e->Rp) set_lanes(rest, row, first, cv_sub_mul(lanes(rest, row, first), factor, lanes(rest, pivot, first)));
+        }
+    }
+}
+
+/* With that many users, the beams have no room to null Eve. */
+INLINE int surface_must_null(const irs_engine *e, const track *t) { return e->against_eve && t->count >= e->rank; }
 
 /* Equal powers, regularised zero forcing, and Eve nearly nulled where there is room. */
 static void reset_beams(const irs_engine *e, track *t) {
@@ -118,7 +135,7 @@ static void reset_beams(const irs_engine *e, track *t) {
     for (int s = 0; s < t->count; s++) {
         int k = t->served[s];
         t->variables[e->at.amplitude + k] = t->variables[e->at.uplink + k] = 1 / sqrt(t->count);
-        t->variables[e->at.release + k] = beams_can_null(e, t) ? 0.3 : 1;
+        t->variables[e->at.release + k] = surface_must_null(e, t) ? 1 : 0.3;
     }
 }
 

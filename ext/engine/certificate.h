@@ -9,7 +9,7 @@
 #include "nominal.h"
 
 /* Rows of e->mode_rows: vectors over the streams, in the eigenbasis of T unless they say otherwise. */
-enum { RECEIVED_ROW, OWN_AXIS, INTERFERENCE, SIGNAL_SIDE, REST_SIDE, WORST_SIDE, BY_STREAM, BY_STREAM_TOO };
+enum { RECEIVED_ROW, OWN_AXIS, INTERFERENCE, REST_SIDE, WORST_SIDE, BY_STREAM, BY_STREAM_TOO };
 
 /* metric = (Gᴴ diag(|x|²) G).T, by which a beam's length gives its share of the error. */
 static void update_metric(irs_engine *e) {
@@ -60,60 +60,78 @@ static void decompose_spread(irs_engine *e, int count, double tolerance) {
 /* One stream at one receiver. */
 typedef struct {
     int is_eve;
-    double radius2, smoothing; /* Ω² and the ε that rounds off the hard case during an ascent */
+    double radius2, smoothing; /* Ω², and the ε that rounds off the hard case during an ascent */
     cx signal;
-    double largest, second; /* eigenvalues of Ω² T */
 } exposure;
 
 typedef struct {
-    double sinr, multiplier, rest;
-    cx signal;
-    double error_size; /* ‖z‖ / Ω at this multiplier: 1 at the best */
+    double sinr, multiplier, rest; /* γ, τ and c */
+    cx signal;                     /* p */
+    double error_size;             /* ‖z‖ / Ω at this multiplier: 1 at the best */
 } bound;
 
-/* Evaluates the bound at |τ| = `size`, or returns 0 where it does not hold. */
+/* A generous allowance for rounding in a sum, relative to the sum of its terms' sizes. */
+#define ROUNDING 4e-15
+
+/* Evaluates the bound at |τ| = `size`, or returns 0 where it does not hold. The signal is kept apart from
+ * the interference, since at high SNR the formula above would cancel. */
 static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
     cmat rows = e->mode_rows;
-    /* A user's P has a pole at the largest eigenvalue. It cancels in the bound, but not in rounding. */
-    if (!x->is_eve && fabs(size * x->largest - 1) < 1e-7) size = (1 - 1e-7) / x->largest;
     double tau = x->is_eve ? size : -size;
-    vec own = {0}, lost = {0}, others = {0};
+    vec own = {0}, lost = {0}, others = {0}, own_size = {0}, others_size = {0}, negatives = {0};
     cvec cross = cv_zero();
     EACH_VECTOR(first, rows.stride) {
-        vec stretch = tau * x->radius2 * load(e->eigenvalue + first), P = 1 / (1 + stretch);
+        vec stretch = tau * x->radius2 * load(e->eigenvalue + first), base = 1 + stretch;
+        vec P = reciprocal(choose((bits)(base == 0), splat(1e-16), base)), P_size = vmax(P, -P);
         cvec axis = lanes(rows, OWN_AXIS, first), y = lanes(rows, INTERFERENCE, first);
         store(e->resolvent + first, P);
         own += cv_power(axis) * P, lost += cv_power(axis) * P * stretch, others += cv_power(y) * P;
+        own_size += cv_power(axis) * P_size, others_size += cv_power(y) * P_size;
+        negatives += choose((bits)(P < 0), splat(1), splat(0));
         cross = cv_add_mul(cross, cv_scale(y, P), cv_conj(axis));
     }
-    double P_kk = total(own), inverse = 1 / P_kk;
-    if (!x->is_eve && size * x->largest > 1 && !(size * x->second < 1 && P_kk < 0)) return 0;
-    cx shift = cx_scale(cv_total(cross), inverse), signal = cx_add(x->signal, shift);
-    double rest = 1 - 1 / tau + total(others) - cx_power(shift) * P_kk;
-    if (!x->is_eve) rest += x->smoothing * (1 - inverse);
-    if (!(rest > 0)) return 0;
-    double power = cx_power(signal) + (x->is_eve ? x->smoothing : 0) + 1e-280;
+    cx u = cv_total(cross);
+    double P_kk = total(own), inverse = 1 / P_kk, floor = 1 - 1 / tau + total(others);
+    double floor_size = 1 + 1 / size + total(others_size), denominator = P_kk * floor - cx_power(u);
+    double rest = denominator * inverse, doubt = ROUNDING * total(own_size) * floor_size;
+    if (!(fabs(denominator) > 2 * doubt)) return 0;
+    cx shift = cx_scale(u, inverse), signal = cx_add(x->signal, shift);
+    double power = cx_power(signal) + x->smoothing + 1e-280, sinr;
+    if (x->is_eve) {
+        if (!(rest > 0)) return 0;
+        sinr = power * P_kk / (denominator - doubt) + total(lost) * inverse;
+    } else {
+        /* The interference's quadratic form must have exactly one positive direction. */
+        if (total(negatives) - (P_kk < 0) + (rest > 0) != 1) return 0;
+        /* Over a common denominator, because P_kk passes through 0 on the way. */
+        double gain = cx_power(x->signal), mixed = 2 * cx_mul_conj(x->signal, u).re;
+        double numerator = total(lost) * floor + (gain + x->smoothing) * P_kk + mixed + cx_power(u);
+        double numerator_size = (fabs(total(lost)) + total(own_size) - fabs(P_kk)) * floor_size +
+                                2 * (gain * total(own_size) + total(others_size) * (1 + total(own_size)));
+        sinr = numerator / denominator;
+        sinr -= (ROUNDING * numerator_size + fabs(sinr) * doubt) / (fabs(denominator) - doubt);
+        if (!(sinr > 0)) return 0;
+        sinr -= x->smoothing;
+    }
     vec worst = {0}, rounded = {0};
     EACH_VECTOR(first, rows.stride) {
         vec P = load(e->resolvent + first), eigenvalue = load(e->eigenvalue + first);
-        cvec axis = lanes(rows, OWN_AXIS, first), r = cv_scale(axis, P * inverse);
+        cvec axis = lanes(rows, OWN_AXIS, first);
         cvec q = cv_scale(cv_sub_mul(lanes(rows, INTERFERENCE, first), cv_splat(shift), axis), P);
-        cvec g = cv_sub_mul(r, cv_splat(cx_scale(cx_conj(signal), 1 / rest)), q);
-        set_lanes(rows, SIGNAL_SIDE, first, r), set_lanes(rows, REST_SIDE, first, q);
-        set_lanes(rows, WORST_SIDE, first, g);
-        worst += eigenvalue * cv_power(g), rounded += eigenvalue * cv_power(x->is_eve ? q : r);
+        cvec g = cv_sub_mul(cv_scale(axis, P * inverse), cv_splat(cx_scale(cx_conj(signal), 1 / rest)), q);
+        set_lanes(rows, REST_SIDE, first, q), set_lanes(rows, WORST_SIDE, first, g);
+        worst += eigenvalue * cv_power(g), rounded += eigenvalue * cv_power(q);
     }
-    double error = (rest * rest * total(worst) + x->smoothing * (x->is_eve ? 1 : power) * total(rounded)) / power;
-    *out = (bound){power / rest + total(lost) * inverse, tau, rest, signal, size * sqrt(x->radius2 * error)};
-    return out->sinr == out->sinr;
+    double error = (rest * rest * total(worst) + x->smoothing * total(rounded)) / power;
+    *out = (bound){sinr, tau, rest, signal, size * sqrt(x->radius2 * error)};
+    return sinr == sinr;
 }
 
 /* Finds the multiplier at which the worst error has the ball's radius, by rational interpolation inside a
  * bracket. In the hard case there is none, and bisection runs into the edge, where the bound is exact. */
 static bound tightest_bound(irs_engine *e, const exposure *x, double size, double tolerance) {
     bound best = {x->is_eve ? INFINITY : -INFINITY, 0, 1, {0, 0}, 0}, now;
-    double low = 0, high = x->is_eve || x->second <= 0 ? INFINITY : 1 / x->second, at[3] = {0}, miss[3] = {0};
-    if (!(size < high)) size = high / 2;
+    double low = 0, high = INFINITY, at[3] = {0}, miss[3] = {0};
     int known = 0, holds_best = 0;
     for (int step = 0; step < 200; step++) {
         double next = NAN;
@@ -121,7 +139,7 @@ static bound tightest_bound(irs_engine *e, const exposure *x, double size, doubl
         holds_best = 0;
         if (bound_at(e, x, size, &now)) {
             int converged = fabs(now.error_size - 1) < tolerance;
-            holds_best = converged || (x->is_eve ? now.sinr < best.sinr : now.sinr > best.sinr);
+            holds_best = (x->is_eve ? now.sinr < best.sinr : now.sinr > best.sinr);
             if (holds_best) best = now;
             if (converged) break;
             *(now.error_size < 1 ? &low : &high) = size;
@@ -160,7 +178,7 @@ INLINE double error_radius2(const irs_engine *e, int receiver) {
 static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double guess, double tolerance) {
     cmat rows = e->mode_rows;
     exposure x = {receiver == e->K, error_radius2(e, receiver), e->smoothing,
-                  entry(e->received, e->active[s], receiver), 0, 0};
+                  entry(e->received, e->active[s], receiver)};
     vec reach_lanes = {0};
     EACH_VECTOR(first, rows.stride) {
         cvec axis = lanes(e->spread, s, first);
@@ -168,23 +186,22 @@ static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double gu
         set_lanes(rows, INTERFERENCE, first, cv_sub_mul(lanes(rows, RECEIVED_ROW, first), cv_splat(x.signal), axis));
         reach_lanes += cv_power(axis) * load(e->eigenvalue + first);
     }
-    double others = 0;
+    double others = 0, largest = 0;
     for (int other = 0; other < count; other++) {
-        double eigenvalue = x.radius2 * e->eigenvalue[other];
-        x.second = larger(x.second, smaller(x.largest, eigenvalue));
-        x.largest = larger(x.largest, eigenvalue);
+        largest = larger(largest, x.radius2 * e->eigenvalue[other]);
         if (other != s) others += cx_power(entry(e->received, e->active[other], receiver));
     }
     double reach = sqrt(x.radius2 * total(reach_lanes)), amplitude = sqrt(cx_power(x.signal));
-    if (x.largest < 1e-40) return (bound){square(amplitude) / (1 + others), 0, 1 + others, x.signal, 0};
+    if (largest < 1e-40) return (bound){square(amplitude) / (1 + others), 0, 1 + others, x.signal, 0};
     if (!x.is_eve && amplitude <= reach) return (bound){0, 0, INFINITY, x.signal, 0};
-    reach = larger(reach, 1e-9 * sqrt(x.largest));
+    reach = larger(reach, 1e-9 * sqrt(largest));
     if (!(guess > 0))
         guess = x.is_eve ? (1 + sqrt(square(amplitude) + x.smoothing) / reach) / (1 + others / 2)
-                         : 1 / (reach / fabs(amplitude - reach) + 1.1 * x.largest + sqrt(x.largest * others));
+                         : 1 / (reach / fabs(amplitude - reach) + 1.1 * largest + sqrt(largest * others));
     bound found = tightest_bound(e, &x, guess, tolerance);
     /* The triangle inequality always holds, and stands in if rounding left no admissible multiplier. */
-    if (x.is_eve && !found.multiplier) found.sinr = square(amplitude + reach);
+    if (!found.multiplier)
+        found = (bound){x.is_eve ? square(amplitude + reach) : square(amplitude - reach) / (1 + square(sqrt(others) + sqrt(largest))), 0, INFINITY, x.signal, 0};
     found.sinr = larger(found.sinr, 0);
     return found;
 }

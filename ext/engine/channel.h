@@ -76,17 +76,17 @@ INLINE double pass_cost(const irs_engine *e) { return 100 + e->N * (3 + 0.14 * e
 /* `width` antennas at once: their sums stay in registers, and each element's row is loaded once. */
 INLINE void reflect_block(irs_engine *e, int m, int first, const int width) {
     cvec sum[5];
-    for (int j = 0; j < width; j++) sum[j] = lanes(e->direct, m + j, first);
+    UNROLLED(j, width) sum[j] = lanes(e->direct, m + j, first);
     for (int n = 0; n < e->N; n++) {
         cvec x = cv_splat(entry(e->x, 0, n));
         if (e->problem.cascaded) {
-            for (int j = 0; j < width; j++) sum[j] = cv_add_mul(sum[j], x, element_path(e, n, m + j, first));
+            UNROLLED(j, width) sum[j] = cv_add_mul(sum[j], x, element_path(e, n, m + j, first));
         } else {
             cvec row = cv_mul(x, lanes(e->reflected, n, first));
-            for (int j = 0; j < width; j++) sum[j] = cv_add_mul(sum[j], cv_splat(entry(e->G, n, m + j)), row);
+            UNROLLED(j, width) sum[j] = cv_add_mul(sum[j], cv_splat(entry(e->G, n, m + j)), row);
         }
     }
-    for (int j = 0; j < width; j++) set_lanes(e->H, m + j, first, sum[j]);
+    UNROLLED(j, width) set_lanes(e->H, m + j, first, sum[j]);
 }
 
 /* gram = (H @ H.conj().T).T */
@@ -107,25 +107,25 @@ static void reflect(irs_engine *e) {
 
 INLINE void gradient_block(irs_engine *e, int n, const int width) {
     cvec sum[4];
-    for (int j = 0; j < width; j++) sum[j] = cv_zero();
+    UNROLLED(j, width) sum[j] = cv_zero();
     EACH_VECTOR(first, e->Rp) {
         cvec inner[4];
-        for (int j = 0; j < width; j++) inner[j] = cv_zero();
+        UNROLLED(j, width) inner[j] = cv_zero();
         if (e->problem.cascaded) {
             for (int m = 0; m < e->M; m++)
-                for (int j = 0; j < width; j++)
+                UNROLLED(j, width)
                     sum[j] = cv_add_mul(sum[j], lanes(e->H_gradient, m, first),
                                         cv_conj(element_path(e, n + j, m, first)));
             continue;
         }
         for (int m = 0; m < e->M; m++)
-            for (int j = 0; j < width; j++)
+            UNROLLED(j, width)
                 inner[j] = cv_add_mul(inner[j], lanes(e->H_gradient, m, first),
                                       cv_conj(cv_splat(entry(e->G, n + j, m))));
-        for (int j = 0; j < width; j++)
+        UNROLLED(j, width)
             sum[j] = cv_add_mul(sum[j], inner[j], cv_conj(lanes(e->reflected, n + j, first)));
     }
-    for (int j = 0; j < width; j++) set_entry(e->x_gradient, 0, n + j, cv_total(sum[j]));
+    UNROLLED(j, width) set_entry(e->x_gradient, 0, n + j, cv_total(sum[j]));
 }
 
 /* x_gradient = einsum("im,inm->n", H_gradient, cascaded.conj()). Complex gradients are ∂f/∂conj(·). */

@@ -148,7 +148,7 @@ static void diagonalise(cmat a, cmat vectors, int size, double tolerance) {
                 double cosine = sqrt((radius + fabs(half)) / (2 * radius));
                 cvec sine = cv_splat(cx_scale(off, ratio * cosine));
                 cmat both[2] = {a, vectors};
-                for (int which = 0; which < 2; which++) {
+                UNROLLED(which, 2) {
                     EACH_VECTOR(first, width) {
                         cvec u = lanes(both[which], p, first), v = lanes(both[which], q, first);
                         set_lanes(both[which], p, first, cv_sub_mul(cv_scale(u, splat(cosine)), sine, v));

@@ -3,30 +3,32 @@
 #pragma once
 #include "ascent.h"
 
-INLINE cvec slot(cmat a, int index) { return lanes(a, index, 0); }
-INLINE void set_slot(cmat a, int index, cvec value) { set_lanes(a, index, 0, value); }
+INLINE cvec slot(cmat a, ptrdiff_t index) { return (cvec){load(a.re + index * LANES), load(a.im + index * LANES)}; }
+INLINE void set_slot(cmat a, ptrdiff_t index, cvec value) {
+    store(a.re + index * LANES, value.re), store(a.im + index * LANES, value.im);
+}
+
+INLINE cvec gather(cmat a, bits starts, int column) {
+    return (cvec){gather_reals(a.re + column, starts), gather_reals(a.im + column, starts)};
+}
 
 /* The upper triangle of each candidate's Gram matrix, over the track's first `size` receivers. */
 static void candidate_grams(irs_engine *e, const track *t, const move *moves, int size) {
     int M = e->M;
     cmat rows = e->batch_rows, gram = e->batch_gram;
-    cvec change;
-    for (int lane = 0; lane < LANES; lane++) {
+    cvec change = cv_zero();
+    bits element = {0};
+    UNROLLED(lane, LANES) {
         int n = moves[lane].element;
         cx step = cx_sub(state_reflection(e, n, moves[lane].state), entry(e->x, 0, n));
-        change.re[lane] = step.re, change.im[lane] = step.im;
-        if (e->problem.cascaded) {
-            for (int m = 0; m < M; m++)
-                for (int a = 0; a < size; a++) set_entry(rows, a * M + m, lane, entry(e->cascade, n * M + m, t->served[a]));
-        } else {
-            for (int a = 0; a < size; a++) set_entry(rows, a, lane, entry(e->reflected, n, t->served[a]));
-            for (int m = 0; m < M; m++) set_entry(rows, 2 * size + m, lane, entry(e->G, n, m));
-        }
+        element[lane] = n, change.re[lane] = step.re, change.im[lane] = step.im;
     }
     if (e->problem.cascaded) {
         for (int b = 0; b < size; b++) {
-            for (int m = 0; m < M; m++)
-                set_slot(rows, b * M + m, cv_add_mul(cv_splat(entry(e->H, m, t->served[b])), change, slot(rows, b * M + m)));
+            for (int m = 0; m < M; m++) {
+                cvec path = gather(e->cascade, element * (uint64_t)(M * e->Rp), m * e->Rp + t->served[b]);
+                set_slot(rows, b * M + m, cv_add_mul(cv_splat(entry(e->H, m, t->served[b])), change, path));
+            }
             for (int a = 0; a <= b; a++) {
                 cvec sum = cv_zero();
                 for (int m = 0; m < M; m++) sum = cv_add_mul(sum, cv_conj(slot(rows, a * M + m)), slot(rows, b * M + m));
@@ -37,9 +39,13 @@ static void candidate_grams(irs_engine *e, const track *t, const move *moves, in
     }
     /* H changes by the outer product of u and g, so the Gram matrix changes by rank two. */
     vec energy = {0};
-    for (int m = 0; m < M; m++) energy += cv_power(slot(rows, 2 * size + m));
+    for (int m = 0; m < M; m++) {
+        cvec g = gather(e->G, element * (uint64_t)M, m);
+        set_slot(rows, 2 * size + m, g), energy += cv_power(g);
+    }
     for (int b = 0; b < size; b++) {
-        cvec u = cv_mul(change, slot(rows, b)), overlap = cv_scale(u, energy / 2);
+        cvec u = cv_mul(change, gather(e->reflected, element * (uint64_t)e->Rp, t->served[b]));
+        cvec overlap = cv_scale(u, energy / 2);
         for (int m = 0; m < M; m++)
             overlap = cv_add_mul(overlap, cv_conj(slot(rows, 2 * size + m)), cv_splat(entry(e->H, m, t->served[b])));
         set_slot(rows, b, u), set_slot(rows, size + b, overlap);

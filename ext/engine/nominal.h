@@ -27,7 +27,7 @@ typedef struct {
 } power_slopes;
 
 static double sum_of_streams(irs_engine *e, const track *t, const double *scale, power_slopes *slopes) {
-    double at_eve = 1;
+    double at_eve = 1 + e->eve_extra_noise;
     vec sum = {0}, jamming = {0};
     for (int s = 0; s < t->count; s++) at_eve += scale[s] * cx_power(entry(e->Y, s, e->K));
     EACH_VECTOR(first, e->Rp) {

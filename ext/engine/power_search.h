@@ -142,11 +142,11 @@ static void power_from_warm(irs_engine *e, tracker *memory, int effort) {
     int count = list_waiting(e, best, waiting);
     if (*age == 0) {
         int index = memory->proposals++ % 4096, admit = count && (index % 3 < 2 || !best->count);
-        propose(e, rival, best, LEAST_POWER, admit ? 0 : index, 0);
+        propose(e, rival, best, LEAST_POWER, admit ? 0 : index);
         if (admit && index % 3 == 1 && best->count) drop_user(e, rival, weakest_stream(e, best));
         if (admit) add_user(e, rival, waiting[index / 3 % count]), reset_beams(e, rival);
     }
-    if (rival->count && !out_of_time(e) && advance_rival(e, rival, LEAST_POWER, age, effort) && rival->value > 0 &&
+    if (rival->count && rival_is_due(e, memory, effort) && advance_rival(e, rival, LEAST_POWER, age, effort, best->value) && rival->value > 0 &&
         (rival->count > best->count || (rival->count == best->count && rival->value > best->value + 2e-3))) {
         memcpy(other_margin, memory->margin, sizeof other_margin);
         if (meet_targets(e, rival, other_margin)) {

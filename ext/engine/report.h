@@ -2,14 +2,20 @@
 #pragma once
 #include "certificate.h"
 
+/* Volatile, because gcc 12 drops a vectorised round trip through float. */
+INLINE double to_single(double value) {
+    volatile float single = (float)value;
+    return single;
+}
+
 /* Rounds the beams as the caller will get them, with room for the rounding inside the power budget. */
 static void round_beams(irs_engine *e, int rows) {
     double amplitude = sqrt(e->problem.power);
     if (!(inner_rows(e->beams, e->beams, rows) < 2)) clear_rows(e->beams, rows); /* NaN: send nothing */
     scale_rows(e->beams, e->beams, rows, e->problem.single ? 1 - 1e-7 : 1 - 1e-14);
     for (int i = 0; e->problem.single && i < rows * e->Mp; i++) {
-        e->beams.re[i] = (float)(e->beams.re[i] * amplitude) / amplitude;
-        e->beams.im[i] = (float)(e->beams.im[i] * amplitude) / amplitude;
+        e->beams.re[i] = to_single(e->beams.re[i] * amplitude) / amplitude;
+        e->beams.im[i] = to_single(e->beams.im[i] * amplitude) / amplitude;
     }
 }
 
@@ -55,8 +61,8 @@ static void export_columns(const irs_engine *e, double *to, cmat rows, int count
     for (int m = 0; m < e->M; m++) {
         for (int row = 0; row < count; row++) {
             cx value = cx_scale(entry(rows, row, m), amplitude);
-            *to++ = e->problem.single ? (float)value.re : value.re;
-            *to++ = e->problem.single ? (float)value.im : value.im;
+            *to++ = e->problem.single ? to_single(value.re) : value.re;
+            *to++ = e->problem.single ? to_single(value.im) : value.im;
         }
     }
 }

@@ -53,18 +53,17 @@ static double write_free_beams(irs_engine *e, const track *t) {
  * The multiplier is stationary, so it can be held fixed. */
 static void add_bound_gradient(irs_engine *e, const bound *b, int receiver, int s, int count, double slope) {
     cmat rows = e->mode_rows, worst = from_row(rows, BY_STREAM), rounded = from_row(rows, BY_STREAM_TOO);
-    int is_eve = receiver == e->K;
     if (b->multiplier) {
         multiply(worst, from_row(rows, WORST_SIDE), e->modes, 1, count, 0);
-        multiply(rounded, from_row(rows, is_eve ? REST_SIDE : SIGNAL_SIDE), e->modes, 1, count, 0);
+        multiply(rounded, from_row(rows, REST_SIDE), e->modes, 1, count, 0);
     }
     cx lead = cx_scale(b->signal, 1 / b->rest);
-    double rounding = e->smoothing * (is_eve ? 1 / square(b->rest) : cx_power(lead));
+    double rounding = e->smoothing / square(b->rest);
     double by_spread = slope * b->multiplier * error_radius2(e, receiver);
     for (int j = 0; j < count; j++) {
         cx by_y = j == s ? lead : cx_scale(entry(e->received, e->active[j], receiver), -cx_power(lead));
         if (b->multiplier) {
-            by_y = cx_sub(cx_mul(lead, entry(worst, 0, j)), cx_scale(entry(rounded, 0, j), is_eve * rounding));
+            by_y = cx_sub(cx_mul(lead, entry(worst, 0, j)), cx_scale(entry(rounded, 0, j), rounding));
             cvec left = cv_splat(cx_scale(entry(worst, 0, j), by_spread));
             cvec left_rounded = cv_splat(cx_scale(entry(rounded, 0, j), by_spread * rounding));
             EACH_VECTOR(first, rows.stride) {

@@ -53,18 +53,18 @@ static void try_moves(irs_engine *e, track *t, int tries) {
 static void develop_robust(irs_engine *e, track *t, double to_beat) {
     freedom free = t->on_grid ? BEAMS : ALL_PHASES;
     back_off(e, t);
-    ascend(e, t, WORST_RATE, free, (stage){20, 1e-2, 1e-3, 0});
+    ascend(e, t, WORST_RATE, free, smoothed(20, 1e-2, 1e-3));
     prune(e, t, WORST_RATE);
     if (t->value < 0.88 * to_beat) return;
     if (t->on_grid) try_moves(e, t, 8 + e->N / 8);
-    ascend(e, t, WORST_RATE, free, (stage){30, 1e-3, 2e-4, 0});
+    ascend(e, t, WORST_RATE, free, smoothed(30, 1e-3, 2e-4));
     prune(e, t, WORST_RATE);
 }
 
 /* A nominal climb brings a new start close, at a tenth of the cost. */
 static void approach(irs_engine *e, track *t, int to_grid, int iterations) {
-    ascend(e, t, NOMINAL_RATE, ALL_PHASES, (stage){iterations / 3, 1, 1e-2, 1});
-    ascend(e, t, NOMINAL_RATE, ALL_PHASES, (stage){iterations, 1e-2, 1e-3, 0});
+    ascend(e, t, NOMINAL_RATE, ALL_PHASES, long_blocks(iterations / 3, 1e-2, 1));
+    ascend(e, t, NOMINAL_RATE, ALL_PHASES, smoothed(iterations, 1e-2, 1e-3));
     if (to_grid) take_to_grid(e, t, NOMINAL_RATE, random_unit(e), iterations);
     nominal_beams(e, t), start_robust(e, t);
 }
@@ -84,6 +84,7 @@ static void robust_beams(irs_engine *e, track *t) {
 static void robust_from_cold(irs_engine *e, tracker *memory) {
     track *best = &memory->robust_best, *trial = &e->trial;
     nominal_from_cold(e, memory, 0.3);
+    memory->random = e->random;
     copy_track(e, best, &memory->best);
     if (!best->count) return;
     allow_time(e, 1);
@@ -103,7 +104,7 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
             if (index == -1) leave_grid(e, trial);
             place(e, trial), appraise(e, trial, WORST_RATE);
         } else {
-            propose(e, trial, best, WORST_RATE, index, weakest);
+            propose(e, trial, best, WORST_RATE, index);
             approach(e, trial, wants_grid(e) && random_below(e, 2), 15);
         }
         develop_robust(e, trial, index < 0 ? -INFINITY : best->value);
@@ -123,21 +124,23 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
 static void robust_from_warm(irs_engine *e, tracker *memory, int effort) {
     track *best = &memory->robust_best, *rival = &memory->robust_rival, *nominal = &e->relaxed;
     allow_time(e, 0.25);
+    e->random = memory->random; /* so that the nominal search makes the same choices as in `perfect` */
     nominal_from_warm(e, memory, effort);
+    memory->random = e->random;
     allow_time(e, 1);
     copy_track(e, nominal, &memory->best), start_robust(e, nominal);
 
     place(e, best), realign_aims(e, best);
     best->variables[e->at.backoff] = larger(fabs(best->variables[e->at.backoff]), 0.02);
     if (wants_grid(e)) update_metric(e), try_moves(e, best, 2 * effort + e->N / 48);
-    ascend(e, best, WORST_RATE, best->on_grid ? BEAMS : ALL_PHASES, (stage){8 * effort, 1e-4, 1e-4, 0});
+    ascend(e, best, WORST_RATE, best->on_grid ? BEAMS : ALL_PHASES, smoothed(8 * effort, 1e-4, 1e-4));
     prune(e, best, WORST_RATE);
-    int weakest = weakest_stream(e, best), *age = &memory->robust_rival_age;
+    int *age = &memory->robust_rival_age;
     keep_better(e, best, nominal, 0);
-    if (!out_of_time(e)) {
+    if (rival_is_due(e, memory, effort)) {
         if (*age == 0) {
             int index = memory->robust_proposals++ % 4096, borrow = wants_grid(e) && index % 2;
-            propose(e, rival, best, WORST_RATE, wants_grid(e) ? index / 2 : index, min_int(weakest, best->count - 1));
+            propose(e, rival, best, WORST_RATE, wants_grid(e) ? index / 2 : index);
             if (borrow) {
                 /* The nominal search is the better one on the grid: try its pattern with these users. */
                 copy_track(e, rival, best), memcpy(rival->states, nominal->states, e->N), reset_beams(e, rival);
@@ -150,7 +153,7 @@ static void robust_from_warm(irs_engine *e, tracker *memory, int effort) {
             *age = borrow ? RIVAL_CLIMBS + 1 : 1;
         } else {
             place(e, rival), realign_aims(e, rival);
-            if (advance_rival(e, rival, WORST_RATE, age, effort) && keep_better(e, best, rival, RIVAL_MARGIN)) *age = 0;
+            if (advance_rival(e, rival, WORST_RATE, age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN)) *age = 0;
         }
     }
     robust_beams(e, best);

@@ -57,48 +57,66 @@ static void prune(irs_engine *e, track *t, goal aim) {
     }
 }
 
-/* Makes the `index`-th kind of change to a copy of the best track, whose `stream` values are current.
- * Returns 0 if that kind does not apply. */
-static int change_users(irs_engine *e, track *t, int index, int weakest) {
-    int waiting[IRS_MAX_USERS], count = list_waiting(e, t, waiting), lap = index / 4;
-    int leaver = lap < max_int(count, 1) || random_below(e, 2) ? weakest : random_below(e, t->count);
-    switch (index % 4) {
-    case 0:
-        if (!count || t->count > e->M) return 0;
-        add_user(e, t, waiting[lap % count]);
-        return 1;
-    case 1:
-        if (t->count == 1 || (lap % 2 && !e->pattern_given)) return 0;
-        drop_user(e, t, leaver);
-        return 1;
-    case 2:
-        if (!count) return 0;
-        drop_user(e, t, leaver), add_user(e, t, waiting[lap % count]);
-        return 1;
-    default:
-        return 0;
-    }
+typedef enum { ADD_USER, SWAP_USER, DROP_USER, NEW_PHASES, KINDS_OF_CHANGE } change_kind;
+
+static void apply_change(const irs_engine *e, track *t, change_kind kind, int leaver, int joiner) {
+    if (kind != ADD_USER) drop_user(e, t, leaver);
+    if (kind != DROP_USER) add_user(e, t, joiner);
+    reset_beams(e, t);
 }
 
-/* Fills `t` with the next start to try, and leaves it placed if the pattern is given. */
-static void propose(irs_engine *e, track *t, const track *best, goal aim, int index, int weakest) {
+/* Changes whom a placed track serves, if this kind of change applies. The options are ranked by their value
+ * under the present pattern. That is only a guide, so lower ranks get a turn too. */
+static int change_users(irs_engine *e, track *t, change_kind kind) {
+    enum { MOST_OPTIONS = 12 };
+    int waiting[IRS_MAX_USERS], joiners = list_waiting(e, t, waiting), leavers = kind == ADD_USER ? 1 : t->count;
+    if (kind == DROP_USER) joiners = t->count > 1;
+    if (kind == NEW_PHASES || !joiners || (kind == ADD_USER && t->count > e->rank)) return 0;
+    const track before = *t;
+    move options[MOST_OPTIONS];
+    int all = joiners * leavers, count = min_int(all, MOST_OPTIONS), rank = 0;
+    e->smoothing = 1e-2, e->backoff_share = 0.5;
+    for (int i = 0; i < count; i++) {
+        int pick = all > count ? random_below(e, all) : i;
+        options[i] = (move){pick % leavers, kind == DROP_USER ? 0 : waiting[pick / leavers], 0};
+        apply_change(e, t, kind, options[i].element, options[i].state);
+        options[i].score = count > 1 && !out_of_time(e) ? objective(e, t, NOMINAL_RATE, VALUE_ONLY) : 0;
+        *t = before;
+    }
+    while (rank + 1 < count && random_unit(e) < (e->problem.thorough ? 0.7 : 0.4)) rank++;
+    keep_highest(options, count, rank + 1), keep_highest(options, rank + 1, rank);
+    apply_change(e, t, kind, options[rank].element, options[rank].state);
+    return 1;
+}
+
+/* Fills `t` with the `index`-th start to try. */
+static void propose(irs_engine *e, track *t, const track *best, goal aim, int index) {
+    change_kind kind = index % KINDS_OF_CHANGE;
     copy_track(e, t, best);
-    int changed = aim != LEAST_POWER && change_users(e, t, index, weakest);
-    scatter_phases(e, t, changed ? 0.1 : index % 4 == 3 ? 1 : 0.4);
-    if (aim != LEAST_POWER) reset_beams(e, t);
+    if (aim != LEAST_POWER && kind != NEW_PHASES && !e->pattern_given) place(e, t);
+    int changed = aim != LEAST_POWER && change_users(e, t, kind);
+    scatter_phases(e, t, changed ? 0.05 : kind == NEW_PHASES ? 1 : 0.4);
+    if (aim == LEAST_POWER || changed) return;
+    reset_beams(e, t);
     /* The other family of peaks: leave Eve unnulled, and let the streams jam her. */
-    if (!changed && e->pattern_given)
-        for (int s = 0; s < t->count; s++) t->variables[e->at.release + t->served[s]] = e->M > 1 ? 0.2 + random_unit(e) : 1;
+    for (int s = 0; e->pattern_given && e->rank > 1 && s < t->count; s++)
+        t->variables[e->at.release + t->served[s]] = 0.2 + random_unit(e);
 }
 
 /* Climbs from a new start to near its peak, unless it is plainly going to stay below `to_beat`. */
 static void develop(irs_engine *e, track *t, goal aim, double to_beat) {
-    int stiff = e->against_eve && !beams_can_null(e, t) ? 2 : 1;
-    if (aim == NOMINAL_RATE) ascend(e, t, aim, ALL_PHASES, (stage){6, 1, 1e-2, 1});
-    ascend(e, t, aim, ALL_PHASES, (stage){16 * stiff, 1e-2, 1e-3, 0});
+    if (aim == NOMINAL_RATE && surface_must_null(e, t)) {
+        /* A null is a narrow valley, in which the ascent crawls. So climb while Eve is faint, and let her grow. */
+        double faint = smaller(1, 3 / e->strength[e->K]);
+        for (; faint < 1; faint *= 8) ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, faint));
+        ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, 1));
+    } else if (aim == NOMINAL_RATE) {
+        ascend(e, t, aim, ALL_PHASES, long_blocks(6, 1e-2, 1));
+    }
+    ascend(e, t, aim, ALL_PHASES, smoothed(16, 1e-2, 1e-3));
     prune(e, t, aim);
     if (aim != LEAST_POWER && t->value < 0.9 * to_beat) return;
-    ascend(e, t, aim, ALL_PHASES, (stage){20 * stiff, 1e-3, 2e-4, 0});
+    ascend(e, t, aim, ALL_PHASES, smoothed(20, 1e-3, 2e-4));
     prune(e, t, aim);
 }
 
@@ -106,7 +124,7 @@ static void polish(irs_engine *e, track *t, goal aim) {
     int iterations = e->problem.thorough ? 300 : 40;
     for (double smoothing = 1e-4; smoothing > 1e-11; smoothing *= 1e-2) {
         copy_track(e, &e->spare, t);
-        ascend(e, &e->spare, aim, t->on_grid ? BEAMS : ALL_PHASES, (stage){iterations, smoothing, e->problem.thorough ? 1e-8 : 2e-6, 0});
+        ascend(e, &e->spare, aim, t->on_grid ? BEAMS : ALL_PHASES, smoothed(iterations, smoothing, e->problem.thorough ? 1e-8 : 2e-6));
         prune(e, &e->spare, aim);
         keep_better(e, t, &e->spare, 0);
         if (!e->against_eve) break;
@@ -135,17 +153,15 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
     double start = e->work;
     allow_time(e, grid ? 0.5 * time_share : time_share);
     develop(e, best, aim, -INFINITY);
-    int weakest = weakest_stream(e, best);
     while (may_work(e, start + (grid ? 0.35 : 1) * budget) && best->value > -INFINITY) {
-        propose(e, trial, best, aim, index++, weakest);
+        propose(e, trial, best, aim, index++);
         develop(e, trial, aim, best->value);
-        if (keep_better(e, best, trial, 1e-6)) weakest = weakest_stream(e, best);
+        keep_better(e, best, trial, 1e-6);
     }
     allow_time(e, time_share);
     if (grid) {
         copy_track(e, relaxed, best);
         take_to_grid(e, best, aim, 0, rounds);
-        weakest = weakest_stream(e, best);
         for (index = 0; may_work(e, start + budget) && best->value > -INFINITY; index++) {
             if (index % 3 == 1) {
                 /* The best continuous design again, by another road. */
@@ -155,12 +171,12 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
                 copy_track(e, trial, best);
                 place(e, trial), appraise(e, trial, aim), walk(e, trial, aim, 2 * rounds), prune(e, trial, aim);
             } else {
-                propose(e, trial, best, aim, index / 3 + 1, weakest);
+                propose(e, trial, best, aim, index / 3);
                 develop(e, trial, aim, best->value);
                 if (trial->value < best->value) continue;
             }
             if (!trial->on_grid) take_to_grid(e, trial, aim, random_unit(e), rounds);
-            if (keep_better(e, best, trial, 1e-6)) weakest = weakest_stream(e, best);
+            keep_better(e, best, trial, 1e-6);
         }
     }
     place(e, best);
@@ -168,27 +184,35 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
     place(e, best), appraise(e, best, aim);
 }
 
-enum { RIVAL_CLIMBS = 4, RIVAL_WALKS = 4 };
+enum { RIVAL_CLIMBS = 3, RIVAL_WALKS = 3 };
 
 /* A rival must win by this much, so that the pattern does not flap between equals. */
 #define RIVAL_MARGIN 2e-4
 
+/* The peaks of a large surface change places slowly, so there a rival gets only every third estimate. */
+static int rival_is_due(irs_engine *e, const tracker *memory, int effort) {
+    return (e->N <= 128 || effort > 1 || e->pattern_given || memory->estimates % 3 == 0) && !out_of_time(e);
+}
+
 /* Gives a rival its turn on this estimate. Returns whether its value can be set against the best's. */
-static int advance_rival(irs_engine *e, track *t, goal aim, int *age, int effort) {
+static int advance_rival(irs_engine *e, track *t, goal aim, int *age, int effort, double to_beat) {
     int turn = (*age)++, last = RIVAL_CLIMBS + (wants_grid(e) ? RIVAL_WALKS : 2);
     if (turn < RIVAL_CLIMBS || !wants_grid(e)) {
-        ascend(e, t, aim, ALL_PHASES, (stage){6 * effort, turn < 3 ? 1e-2 : 1e-4, 1e-4, turn == 0 && aim == NOMINAL_RATE});
+        stage plan = smoothed(6 * effort, turn < RIVAL_CLIMBS ? 1e-2 : 1e-4, 1e-4);
+        ascend(e, t, aim, ALL_PHASES, turn == 0 && aim == NOMINAL_RATE ? long_blocks(6 * effort, 1e-4, 1) : plan);
     } else if (turn == RIVAL_CLIMBS) {
         turn_to_grid(e, t, random_unit(e));
         quantise(e, t, aim, 1, 3 * effort);
         ascend(e, t, aim, BEAMS, REFIT);
     } else {
         place(e, t), appraise(e, t, aim);
-        if (aim == WORST_RATE) ascend(e, t, aim, BEAMS, (stage){6 * effort, 1e-4, 1e-4, 0});
+        if (aim == WORST_RATE) ascend(e, t, aim, BEAMS, smoothed(6 * effort, 1e-4, 1e-4));
         else walk(e, t, aim, 3 * effort);
     }
     if (turn > 0) prune(e, t, aim);
-    if (*age >= last) *age = 0;
+    /* A rival that is far behind makes way for the next. */
+    double needed = turn == 0 ? 0.6 : turn == 1 ? 0.92 : !t->on_grid ? 0.98 : turn == RIVAL_CLIMBS ? 0.7 : 0.93;
+    if (*age >= last || (aim != LEAST_POWER && to_beat > 0 && t->value < needed * to_beat)) *age = 0;
     return t->on_grid || !wants_grid(e);
 }
 
@@ -202,17 +226,17 @@ static void loosen_beams(const irs_engine *e, track *t) {
 
 /* Brings a placed track up to date with the new estimate, and leaves it placed and appraised. */
 static void follow(irs_engine *e, track *t, goal aim, int effort) {
-    int stiff = e->against_eve && !beams_can_null(e, t);
+    int stiff = surface_must_null(e, t);
     if (aim == NOMINAL_RATE) loosen_beams(e, t);
     if (!wants_grid(e)) {
-        if (stiff) ascend(e, t, aim, ALL_PHASES, (stage){8 * effort, 1e-3, 1e-4, 0});
-        ascend(e, t, aim, ALL_PHASES, (stage){8 * effort, stiff ? 1e-5 : 1e-4, 1e-4, 0});
+        if (stiff) ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, 1e-3, 1e-4));
+        ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, stiff ? 1e-5 : 1e-4, 1e-4));
     } else {
         appraise(e, t, aim);
         if (e->problem.states >= 16) {
             /* On a fine grid every element moves at once, which the ascent does faster than the walk. */
             copy_track(e, &e->trial, t), leave_grid(e, &e->trial);
-            ascend(e, &e->trial, aim, ALL_PHASES, (stage){6 * effort, 1e-3, 1e-4, 0});
+            ascend(e, &e->trial, aim, ALL_PHASES, smoothed(6 * effort, 1e-3, 1e-4));
             quantise(e, &e->trial, aim, 0, 0), appraise(e, &e->trial, aim);
             if (!keep_better(e, t, &e->trial, 0)) place(e, t), appraise(e, t, aim);
         }
@@ -255,9 +279,9 @@ static void nominal_beams(irs_engine *e, const track *t) {
 /* Both of these leave the tracker's best placed, with its beams in `beams`. */
 static void nominal_from_cold(irs_engine *e, tracker *memory, double time_share) {
     track *best = &memory->best;
-    serve_strongest(e, best, max_int(e->M - e->against_eve, 1));
     scatter_phases(e, best, 1);
-    place(e, best);
+    place(e, best), measure_rank(e);
+    serve_strongest(e, best, max_int(e->rank - e->against_eve, 1));
     if (best->count) explore(e, best, NOMINAL_RATE, cold_budget(e), time_share);
     else if (wants_grid(e)) quantise(e, best, NOMINAL_RATE, 0, 0);
     nominal_beams(e, best);
@@ -267,9 +291,9 @@ static void nominal_from_cold(irs_engine *e, tracker *memory, double time_share)
 static void nominal_from_warm(irs_engine *e, tracker *memory, int effort) {
     track *best = &memory->best, *rival = &memory->rival;
     follow(e, best, NOMINAL_RATE, effort);
-    if (!out_of_time(e)) {
-        if (memory->rival_age == 0) propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096, weakest_stream(e, best));
-        if (advance_rival(e, rival, NOMINAL_RATE, &memory->rival_age, effort) && keep_better(e, best, rival, RIVAL_MARGIN))
+    if (rival_is_due(e, memory, effort)) {
+        if (memory->rival_age == 0) propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096);
+        if (advance_rival(e, rival, NOMINAL_RATE, &memory->rival_age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN))
             memory->rival_age = 0;
         else if (!e->pattern_given) place(e, best);
     }

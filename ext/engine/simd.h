@@ -5,6 +5,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define TWO_PI 6.283185307179586476925
 #define LN2 0.693147180559945309417
+#define UNROLLED(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < (count); index++)
 #define EACH_VECTOR(index, count) for (int index = 0; index < (count); index += LANES)
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
@@ -32,6 +33,7 @@ INLINE vec unit(int axis, int first) {
 
 #if LANES == 8
 INLINE double total(vec v) { return _mm512_reduce_add_pd(v); }
+INLINE vec gather_reals(const double *from, bits at) { return _mm512_i64gather_pd((__m512i)at, from, 8); }
 /* Two Newton steps on the estimate give full precision, at three times the divider's throughput. */
 INLINE vec reciprocal(vec v) {
     vec r = _mm512_rcp14_pd(v);
@@ -48,10 +50,12 @@ INLINE double total(vec v) {
     __m128d pair = _mm256_castpd256_pd128(v) + _mm256_extractf128_pd(v, 1);
     return pair[0] + pair[1];
 }
+INLINE vec gather_reals(const double *from, bits at) { return (vec){from[at[0]], from[at[1]], from[at[2]], from[at[3]]}; }
 INLINE vec reciprocal(vec v) { return 1 / v; }
 INLINE vec reciprocal_root(vec v) { return 1 / (vec)_mm256_sqrt_pd(v); }
 #else
 INLINE double total(vec v) { return v[0] + v[1]; }
+INLINE vec gather_reals(const double *from, bits at) { return (vec){from[at[0]], from[at[1]]}; }
 INLINE vec reciprocal(vec v) { return 1 / v; }
 INLINE vec reciprocal_root(vec v) { return 1 / (vec){sqrt(v[0]), sqrt(v[1])}; }
 #endif

@@ -12,6 +12,7 @@
 static irs_engine *create(const irs_problem *problem, int noise_beams) {
     irs_engine *e = allocate_engine(problem, noise_beams);
     if (!e) return NULL;
+    e->rank = e->M;
     e->against_eve = problem->mode == IRS_PERFECT || problem->mode == IRS_ROBUST;
     for (int k = 0; k < e->K; k++) e->weight_scale = larger(e->weight_scale, problem->weights[k]);
     for (int k = 0; k < e->K; k++) e->weight[k] = problem->mode == IRS_UNKNOWN_EVE ? 1 : problem->weights[k] / e->weight_scale;
@@ -49,7 +50,7 @@ static double measure_change(irs_engine *e, tracker *memory, const uint8_t *stat
     if (from_chooser < change) {
         copy_track(e, &memory->best, &chooser->best), copy_track(e, &memory->robust_best, &chooser->robust_best);
         memcpy(memory->margin, chooser->margin, sizeof memory->margin);
-        memory->rival_age = memory->robust_rival_age = 0;
+        memory->rival_age = memory->robust_rival_age = 0, memory->random = chooser->random;
         change = larger(from_chooser, DRIFT);
     }
     track *all[] = {&memory->best, &memory->rival, &memory->robust_best, &memory->robust_rival};
@@ -67,14 +68,15 @@ static track *search(irs_engine *e, tracker *memory, double change) {
     } else if (!(change < ABRUPT) || (!power && !best->count)) {
         /* The same estimate gives the same design, whatever came before it. */
         e->random = p->seed * 0x9e3779b97f4a7c15u + 1;
-        memory->rival_age = memory->robust_rival_age = memory->proposals = memory->robust_proposals = 0;
+        memory->rival_age = memory->robust_rival_age = 0;
+        memory->estimates = memory->proposals = memory->robust_proposals = 0;
         if (!e->pattern_given) memory->best.on_grid = 0;
         if (power) power_from_cold(e, memory);
         else if (robust) robust_from_cold(e, memory);
         else nominal_from_cold(e, memory, 1);
     } else if (change < STILL && !memory->unfinished) {
         if (power) shed_users(e, best, memory->margin);
-        else if (robust) robust_beams(e, best);
+        else if (robust) place(e, best), realign_aims(e, best), robust_beams(e, best);
         else nominal_beams(e, best);
     } else {
         int effort = (int)larger(1, sqrt(change / DRIFT) + 0.5) * (p->thorough ? 8 : 1);
@@ -116,7 +118,7 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
     export_design(e, best), finish_history(e, sum);
     if (best != &memory->best && !e->pattern_given) place(e, &memory->best);
     copy_rows(memory->last_channel, e->H, e->M);
-    memory->warm = 1, memory->unfinished = e->late;
+    memory->warm = 1, memory->unfinished = e->late, memory->estimates++;
     return r;
 }
 

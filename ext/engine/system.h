@@ -11,4 +11,8 @@
 #include <immintrin.h>
 #endif
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
 #include "engine.h"

@@ -96,7 +96,7 @@ static void walk(irs_engine *e, track *best, goal aim, int rounds) {
     memset(e->tabu_until, 0, e->N * sizeof(int));
     /* Where the surface must null Eve, the gradient says little about a whole step. */
     int few = e->N * min_int(e->problem.states - 1, 2) <= 32 && e->problem.states < 16;
-    int try_all = few || (e->against_eve && !beams_can_null(e, t) && e->problem.states < 16);
+    int try_all = few || (surface_must_null(e, t) && e->problem.states < 16);
     int at_best = 1;
     for (int round = 0; round < rounds && !out_of_time(e); round++) {
         if (!try_all) objective(e, t, aim, JOINT_GRADIENT);
@@ -121,7 +121,7 @@ static void quantise(irs_engine *e, track *t, goal aim, int steps, int iteration
             t->states[n] = (uint8_t)nearest_state(e, n, theta[n], &distance);
             if (distance < near) theta[n] = e->state_angle[table_row(e, n) + t->states[n]];
         }
-        ascend(e, t, aim, UNSETTLED_PHASES, (stage){iterations, 1e-2, 1e-4, 0});
+        ascend(e, t, aim, UNSETTLED_PHASES, smoothed(iterations, 1e-2, 1e-4));
     }
     round_to_grid(e, t);
     place(e, t);

@@ -31,8 +31,10 @@ typedef struct {
 typedef struct {
     int warm, unfinished;
     track best, rival, robust_best, robust_rival;
-    int rival_age, robust_rival_age, proposals, robust_proposals;
+    int rival_age, robust_rival_age;
+    unsigned estimates, proposals, robust_proposals;
     double margin[RECEIVER_SLOTS]; /* unknown-eve: each user's nominal SINR over its worst case */
+    uint64_t random; /* at the end of the last nominal search */
     cmat last_channel;
 } tracker;
 
@@ -42,6 +44,7 @@ typedef struct { double angle; int element; } crossing;
 struct irs_engine {
     irs_problem problem;
     int M, N, K, Mp, Np, Rp; /* p: padded; R: receivers */
+    int rank;                /* how many receivers the beams can tell apart */
     int against_eve;         /* whether Eve enters the objective */
     double gain[RECEIVER_SLOTS], weight[RECEIVER_SLOTS], weight_scale;
 
@@ -59,7 +62,7 @@ struct irs_engine {
     cmat inverse, X, Y, pull, adjoint, coupling;
     double served_mask[RECEIVER_SLOTS], loading[RECEIVER_SLOTS], norm[RECEIVER_SLOTS], share[RECEIVER_SLOTS];
     double nulling[RECEIVER_SLOTS], eve_residual, stream[RECEIVER_SLOTS];
-    double smoothing, backoff_share;
+    double smoothing, backoff_share, eve_extra_noise; /* ways to soften the objective: see `stage` */
     /* ascent.h */
     layout at;
     double *gradient, *last_gradient, *origin, *direction, *scale, *steps, *changes;
@@ -97,6 +100,11 @@ typedef struct { char *base; size_t used; } arena;
 static void *take(arena *from, size_t count, size_t size) {
     void *start = from->base ? from->base + from->used : NULL;
     from->used += (count * size + 127) / 64 * 64; /* whole cache lines, and room to load past the end */
+#ifdef __SANITIZE_ADDRESS__
+    /* One block would hide an overrun from one array into the next. */
+    if (start) ASAN_POISON_MEMORY_REGION(from->base + from->used, 256);
+    from->used += 256;
+#endif
     return start;
 }
 

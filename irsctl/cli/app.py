@@ -1,6 +1,7 @@
 """The `irsctl` command: finds the subcommand, and turns errors into messages and exit statuses."""
 
 import importlib
+import io
 import sys
 
 import typer
@@ -61,6 +62,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for µ and × on an ASCII terminal
     # Only the command that was asked for is imported, which keeps start-up short.
     asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:
