@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from irsctl.files.designs import load_design, save_design
     from irsctl.files.tables import load_surface
     from irsctl.loop.client import Client
+    from irsctl.simulation.scenario import Scenario
     from irsctl.sounding.estimator import estimate_channel
 
 # Imported on first use, so that a program that only solves does not pay for sockets and file formats.
 _LAZY = {
     "Client": "irsctl.loop.client",
+    "Scenario": "irsctl.simulation.scenario",
     "estimate_channel": "irsctl.sounding.estimator",
     "load_channel": "irsctl.files.channels",
     "load_channels": "irsctl.files.channels",
@@ -36,6 +38,7 @@ __all__ = [
     "Evaluation",
     "InputError",
     "RunError",
+    "Scenario",
     "Settings",
     "Solver",
     "estimate_channel",
