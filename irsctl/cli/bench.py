@@ -1,5 +1,7 @@
 """irsctl bench: rate and time beside the paper's method and other baselines."""
 
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,11 +9,13 @@ import typer
 
 from irsctl.cli.channel_options import channel_flags
 from irsctl.cli.options import Flag, JsonFlag, flag_group, setting_flags
-from irsctl.cli.output import console, print_json, progress_bar
+from irsctl.cli.output import console, error_console, print_json, progress_bar
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
 
 _DEFAULT_BITS = 2
+_DEFAULT_TRIALS = {"robust": 3, "unknown-eve": 1}  # the paper's method is slow in these
+_QUIET_SECONDS = 10
 _SIZES = {"antennas": "M", "users": "K", "elements": "N"}
 _SCENARIO_FLAGS = {
     "antennas": Flag(int, "M. Default 10."),
@@ -42,7 +46,7 @@ def command(
         typer.Option(
             min=1,
             max=10_000,
-            help="Channels in each family. Default: 10 (2 under channel error), or all files.",
+            help="Channels in each family. Default: 10 (robust 3, unknown-eve 1), or all files.",
         ),
     ] = None,
     bits: Annotated[
@@ -76,12 +80,12 @@ def command(
     settings = Settings(**changes, bits=bits or None)
     if not 0 <= correlation <= 1:
         raise InputError(f"correlation is {correlation}, but must be from 0 to 1")
-    defaults = {"N": 20, "K": 5, "model": "rician"} if settings.mode == "unknown-eve" else {}
-    scenario = Scenario(**defaults | {_SIZES.get(name, name): value for name, value in sizes.items()})
+    usual = Scenario(N=20, K=5, model="rician") if settings.mode == "unknown-eve" else Scenario()
+    scenario = replace(usual, **{_SIZES.get(name, name): value for name, value in sizes.items()})
     if path is None:
         if reading:
             raise InputError(f"--{next(iter(reading))} says how to read files, but no folder is given")
-        trials = trials or (2 if any(settings.deltas) else 10)
+        trials = trials or _DEFAULT_TRIALS.get(settings.mode, 10)
         cases = scenario_cases(scenario, trials, settings.seed)
         settings.check_fits(cases[0].channel)
     elif sizes or scaling:
@@ -94,20 +98,35 @@ def command(
         asked = None if methods is None else [name.strip().lower() for name in methods.split(",")]
         has_eve = all(case.channel.has_eve for case in cases)
         chosen, report.notes = comparison.choose_methods(asked, settings, has_eve)
-        if path is not None and (path / BEST_KNOWN_FILE).exists() and not any(c.best_known for c in cases):
-            report.notes.append(f"{BEST_KNOWN_FILE} has no row for these files at this mode, bits and delta")
+        unlisted = sum(not case.best_known for case in cases)
+        if unlisted and path is not None and (path / BEST_KNOWN_FILE).exists():
+            report.notes.append(
+                f"{BEST_KNOWN_FILE} has no row at this mode, bits and delta "
+                f"for {unlisted} of the {len(cases)} channels"
+            )
     comparison.warm_up(chosen)
 
-    bar = progress_bar()
+    bar, drawn_at = progress_bar(), 0.0
     bar.live.auto_refresh = False  # its thread would draw in the middle of timed solves
 
     def step(task: Any, count: int = 1) -> None:
         bar.update(task, advance=count, refresh=True)
 
+    def show_iteration(iteration: int, objective: float) -> None:
+        # Drawing counts towards the paper's time, so only its solves of many seconds get any.
+        nonlocal drawn_at
+        if iteration == 1:
+            drawn_at = time.monotonic()
+        elif time.monotonic() - drawn_at > _QUIET_SECONDS:
+            error_console.print(f"The paper's method is at iteration {iteration}: {objective:.4g}")
+            drawn_at = time.monotonic()
+
     with threadpool_limits(1), bar:
         if chosen:
             task = bar.add_task("Comparing", total=len(cases) * len(chosen))
-            report.families = comparison.compare(cases, settings, chosen, correlation, lambda: step(task))
+            report.families = comparison.compare(
+                cases, settings, chosen, correlation, lambda: step(task), show_iteration
+            )
         if scaling:
             task = bar.add_task("Scaling", total=len(cases) * len(endurance.SCALING_ELEMENTS))
             report.scaling = endurance.scaling(

@@ -63,7 +63,7 @@ class Convex:
     def beam_step(self, H: ComplexArray, L: ComplexArray, C: RealArray) -> ComplexArray | None:
         """Algorithm 1's beam step: maximise the surrogate within the power budget."""
         if self._beams is None:
-            self._beams = _BeamProblem(*H.shape, L.shape[1])
+            self._beams = _BeamProblem(len(H), H.shape[1], L.shape[1])
         beams = self._beams
         beams.H.value = np.block([[H.real, -H.imag], [H.imag, H.real]])
         beams.L.value = np.vstack([L.real, L.imag])
@@ -138,7 +138,8 @@ def interference_at_least(
     if error is None:
         return [floor <= 1 + 2 * cp.real(y_now.conj() @ y) - np.vdot(y_now, y_now).real]
     if isinstance(error, np.ndarray):
-        error = error_now = np.linalg.qr(error, mode="r")  # the same reach in no more rows than beams
+        # A fixed error has the same reach in no more rows than there are beams.
+        error = error_now = np.asarray(np.linalg.qr(error, mode="r"))
     now = np.vstack([y_now, error_now])
     cross = cp.vstack([cp.reshape(y, (1, len(y_now)), order="C"), error]) @ now.conj().T
     multiplier = cp.Variable(nonneg=True)

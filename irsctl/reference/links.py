@@ -115,7 +115,7 @@ def zero_forcing(H: ComplexArray, regularisation: float) -> ComplexArray:
 
 
 def random_reflections(elements: int, seed: int) -> ComplexArray:
-    return np.exp(2j * np.pi * np.random.default_rng(seed).random(elements))
+    return np.asarray(np.exp(2j * np.pi * np.random.default_rng(seed).random(elements)))
 
 
 def nearest_states(table: ComplexArray, x: ComplexArray) -> StateArray:

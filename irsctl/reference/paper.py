@@ -15,7 +15,7 @@ from irsctl.model.settings import Settings
 from irsctl.model.surface import reflection_of
 from irsctl.reference import surrogate
 from irsctl.reference.alternation import algorithm_1
-from irsctl.reference.convex import Convex
+from irsctl.reference.convex import Convex, within_budget
 from irsctl.reference.least_power import algorithm_4
 from irsctl.reference.links import Links, Point, nearest_states, random_reflections
 from irsctl.reference.robust import algorithm_3
@@ -82,7 +82,7 @@ class _Run:
         least_power = self.settings.mode == "unknown-eve"
         best, best_score = Point(np.zeros(0, dtype=np.complex128), x), -math.inf
         if earlier is not None and not least_power:
-            best, best_score = self.links.silenced(Point(earlier / max(1, np.linalg.norm(earlier)), x))
+            best, best_score = self.links.silenced(Point(within_budget(earlier), x))
         for count, point in enumerate(self._iterates(x, move_phases)):
             if least_power:
                 power = float(point.powers.sum())

@@ -14,7 +14,7 @@ from irsctl.files.channels import load_channels
 from irsctl.files.sheets import read_sheet
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError
-from irsctl.model.settings import Settings
+from irsctl.model.settings import MODES, Settings
 from irsctl.simulation.scenario import Scenario, complex_normal
 
 BEST_KNOWN_FILE = "best-known.csv"
@@ -74,6 +74,11 @@ def read_best_known(path: Path, settings: Settings) -> dict[str, float]:
         path, lambda cells: set(_BEST_KNOWN_COLUMNS) <= set(names(cells)), ", ".join(_BEST_KNOWN_COLUMNS)
     )
     case, mode, bits, delta, value = (names(sheet.header).index(name) for name in _BEST_KNOWN_COLUMNS)
+    for row, line in zip(sheet.rows, sheet.lines, strict=True):
+        if row[mode].lower() not in MODES:
+            raise InputError(
+                f"{path}, line {line}: mode is {row[mode][:40]!r}, not one of {', '.join(MODES)}"
+            )
     rows = zip(sheet.rows, sheet.integers(bits), sheet.numbers(delta), sheet.numbers(value), strict=True)
     return {
         row[case].lower(): best

@@ -15,7 +15,7 @@ from irsctl.model.errors import InputError, printable, suggestion
 from irsctl.model.settings import Settings
 from irsctl.simulation.scenario import Scenario
 from irsctl.solvers.certificate import Evaluation
-from irsctl.solvers.solver import Solver, solve
+from irsctl.solvers.solver import Progress, Solver, solve
 
 METHODS = ("cold", "warm", "warm-perfect", "paper", "numpy", "pymanopt", "random")
 
@@ -92,6 +92,7 @@ def compare(
     methods: Sequence[str],
     correlation: float,
     advance: Callable[[], None],
+    progress: Progress | None = None,
 ) -> list[FamilyResult]:
     """Run `methods` in turn on each case, so that a change in the machine's load touches them all."""
     tallies = {case.family: {method: _Tally() for method in methods} for case in cases}
@@ -101,7 +102,7 @@ def compare(
                 tracked = settings if method == "warm" else settings.replace(mode="perfect")
                 _track(case, tracked, correlation, tally, against_cold=method == "warm")
             else:
-                run = _from_cold(method, settings, index)
+                run = _from_cold(method, settings, index, progress)
                 for _ in range(_COLD_REPEATS if method in ("cold", "random") else 1):
                     result, elapsed_us = timed(run, case.channel)
                     tally.times_us.append(elapsed_us)
@@ -113,7 +114,9 @@ def compare(
     ]
 
 
-def _from_cold(method: str, settings: Settings, index: int) -> Callable[[Channel], Design | Evaluation]:
+def _from_cold(
+    method: str, settings: Settings, index: int, progress: Progress | None = None
+) -> Callable[[Channel], Design | Evaluation]:
     if method == "cold":
         return lambda channel: solve(channel, settings)
     if method == "random":
@@ -123,7 +126,9 @@ def _from_cold(method: str, settings: Settings, index: int) -> Callable[[Channel
     from irsctl.reference.paper import solve_paper
 
     unhurried = settings.replace(deadline_us=None)
-    return lambda channel: solve_paper(channel, unhurried, closed_form=method == "numpy")[0]
+    return lambda channel: solve_paper(channel, unhurried, progress=progress, closed_form=method == "numpy")[
+        0
+    ]
 
 
 def warm_run(case: Case, settings: Settings, correlation: float) -> list[tuple[Channel, Design, float]]:

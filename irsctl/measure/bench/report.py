@@ -59,7 +59,7 @@ def render(report: Report) -> Iterator[str | Table]:
     yield f"Compiler: {report.compiler}. Vector path: {report.vector_path}. Python {report.python}"
     yield (
         f"Mode {settings['mode']}, {'a surface table' if settings['surface'] else phases}, "
-        f"{settings['effort']} effort, correlation {report.correlation:g} between estimates"
+        f"{settings['effort']} effort, warm correlation {report.correlation:g}"
     )
     for family in report.families:
         yield f"\n{printable(family.family)}: {family.channels} channel{'s' * (family.channels > 1)}"

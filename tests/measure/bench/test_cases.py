@@ -33,6 +33,12 @@ def test_best_known_is_for_the_same_job(tmp_path, changes, expected):
         assert read_best_known(path, Settings(**changes)) == expected
 
 
+def test_misspelt_mode_in_best_known_is_refused(tmp_path):
+    (tmp_path / "best-known.csv").write_text(BEST_KNOWN.replace("robust", "robsut"))
+    with pytest.raises(InputError, match="line 4: mode is 'robsut'"):
+        read_best_known(tmp_path / "best-known.csv", Settings())
+
+
 def test_files_are_grouped_into_families(tmp_path):
     for name in ("lab-0.npz", "lab-1.mat", "lab-2.npz", "roof-N8.npz"):
         save_channel(tmp_path / name, small_channel())
