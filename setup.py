@@ -9,7 +9,7 @@ from setuptools import Extension, setup
 
 # No -march: vector code is picked at run time. No -ffast-math: it drops NaN checks, and changes the
 # floating-point mode of the whole process. CFLAGS comes last so that it can add warnings or sanitizers.
-FLAGS = ["-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+FLAGS = ["-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv", "-fvisibility=hidden"]
 FLAGS += os.environ.get("CFLAGS", "").split()
 
 

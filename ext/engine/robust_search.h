@@ -55,7 +55,7 @@ static void develop_robust(irs_engine *e, track *t, double to_beat) {
     back_off(e, t);
     ascend(e, t, WORST_RATE, free, smoothed(20, 1e-2, 1e-3));
     prune(e, t, WORST_RATE);
-    if (t->value < 0.88 * to_beat) return;
+    if (t->value < 0.88 * to_beat || out_of_time(e)) return;
     if (t->on_grid) try_moves(e, t, 8 + e->N / 8);
     ascend(e, t, WORST_RATE, free, smoothed(30, 1e-3, 2e-4));
     prune(e, t, WORST_RATE);
@@ -90,7 +90,7 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
     allow_time(e, 1);
     memset(e->multiplier, 0, sizeof e->multiplier);
     start_robust(e, best);
-    double until = e->work + (e->problem.thorough ? 1 : 2) * cold_budget(e);
+    double until = e->work + (e->problem.thorough ? 1 : 3) * cold_budget(e);
     int weakest = weakest_stream(e, best);
     /* Under error fewer users can be served, so dropping one is tried for as long as it pays. */
     for (int index = -2, dropping = 1; index < 0 || dropping || may_work(e, until); index++) {
@@ -109,7 +109,7 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
         }
         develop_robust(e, trial, index < 0 ? -INFINITY : best->value);
         if (wants_grid(e) && !trial->on_grid) {
-            if (trial->value < best->value) continue;
+            if (trial->value < best->value || out_of_time(e)) continue;
             robust_to_grid(e, trial, best->value);
         }
         int better = keep_better(e, best, trial, 0);

@@ -108,27 +108,28 @@ static void develop(irs_engine *e, track *t, goal aim, double to_beat) {
     if (aim == NOMINAL_RATE && surface_must_null(e, t)) {
         /* A null is a narrow valley, in which the ascent crawls. So climb while Eve is faint, and let her grow. */
         double faint = smaller(1, 3 / e->strength[e->K]);
-        for (; faint < 1; faint *= 8) ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, faint));
+        for (; faint < 1 && !out_of_time(e); faint *= 8) ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, faint));
         ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, 1));
     } else if (aim == NOMINAL_RATE) {
         ascend(e, t, aim, ALL_PHASES, long_blocks(6, 1e-2, 1));
     }
-    ascend(e, t, aim, ALL_PHASES, smoothed(16, 1e-2, 1e-3));
+    if (aim != NOMINAL_RATE || !out_of_time(e)) ascend(e, t, aim, ALL_PHASES, smoothed(16, 1e-2, 1e-3));
     prune(e, t, aim);
-    if (aim != LEAST_POWER && t->value < 0.9 * to_beat) return;
+    if (out_of_time(e) || (aim != LEAST_POWER && t->value < 0.9 * to_beat)) return;
     ascend(e, t, aim, ALL_PHASES, smoothed(20, 1e-3, 2e-4));
     prune(e, t, aim);
 }
 
 static void polish(irs_engine *e, track *t, goal aim) {
     int iterations = e->problem.thorough ? 300 : 40;
-    for (double smoothing = 1e-4; smoothing > 1e-11; smoothing *= 1e-2) {
+    for (double smoothing = 1e-4; smoothing > 1e-11 && !out_of_time(e); smoothing *= 1e-2) {
         copy_track(e, &e->spare, t);
         ascend(e, &e->spare, aim, t->on_grid ? BEAMS : ALL_PHASES, smoothed(iterations, smoothing, e->problem.thorough ? 1e-8 : 2e-6));
         prune(e, &e->spare, aim);
         keep_better(e, t, &e->spare, 0);
-        if (!e->against_eve) break;
+        if (!e->against_eve || (t->on_grid && !e->problem.thorough && smoothing < 1e-5)) break;
     }
+    place(e, t), appraise(e, t, aim);
 }
 
 static void take_to_grid(irs_engine *e, track *t, goal aim, double turn, int rounds) {
@@ -143,7 +144,7 @@ static void take_to_grid(irs_engine *e, track *t, goal aim, double turn, int rou
 static double cold_budget(const irs_engine *e) {
     double size = e->K + 1, iteration = 1200 + 2 * size * size * e->Rp + 2 * pass_cost(e);
     if (e->pattern_given) return (e->problem.thorough ? 3000 : 120) * (iteration - 2 * pass_cost(e));
-    return e->problem.thorough ? smaller(16000 * iteration, larger(1.3e8, 1000 * iteration)) : smaller(400 * iteration, 3e7);
+    return e->problem.thorough ? smaller(12000 * iteration, larger(6e7, 1000 * iteration)) : smaller(min_int(90 + 5 * e->N, 400) * iteration, 3e7);
 }
 
 /* Improves a started track by proposals. It ends on the grid if there is one, placed and appraised. */
@@ -173,7 +174,7 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
             } else {
                 propose(e, trial, best, aim, index / 3);
                 develop(e, trial, aim, best->value);
-                if (trial->value < best->value) continue;
+                if (trial->value < best->value || out_of_time(e)) continue;
             }
             if (!trial->on_grid) take_to_grid(e, trial, aim, random_unit(e), rounds);
             keep_better(e, best, trial, 1e-6);
@@ -181,7 +182,6 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
     }
     place(e, best);
     polish(e, best, aim);
-    place(e, best), appraise(e, best, aim);
 }
 
 enum { RIVAL_CLIMBS = 3, RIVAL_WALKS = 3 };
@@ -240,7 +240,7 @@ static void follow(irs_engine *e, track *t, goal aim, int effort) {
             quantise(e, &e->trial, aim, 0, 0), appraise(e, &e->trial, aim);
             if (!keep_better(e, t, &e->trial, 0)) place(e, t), appraise(e, t, aim);
         }
-        walk(e, t, aim, (stiff ? 3 : 1) * effort + e->N / 200);
+        walk(e, t, aim, (stiff ? 3 : 1) * effort + (e->N > 128));
     }
     prune(e, t, aim);
 }

@@ -59,28 +59,29 @@ static void make_move(irs_engine *e, track *t, move chosen) {
     e->work += 0.3 * small_cost(e, t);
 }
 
-/* Makes the best move that is not tabu, downhill if need be, then any others on the list that still gain. */
+/* Makes the best move that is not tabu, downhill if need be, then any others on the list that still gain.
+ * After each move only a batch of the rest is scored again, which keeps the cost linear in the list. */
 static int take_moves(irs_engine *e, track *t, goal aim, int count, int round, double record) {
     move *moves = e->moves;
     double value = t->value;
     int made = 0;
-    for (; count > 0; made++) {
-        score_moves(e, t, aim, moves, count);
-        int best = -1;
-        for (int i = 0; i < count; i++) {
+    for (int first = 0; first < count && !out_of_time(e); first = max_int(0, count - BATCH)) {
+        score_moves(e, t, aim, moves + first, count - first);
+        move chosen = {-1, 0, made ? value : -INFINITY};
+        for (int i = first; i < count; i++) {
             int allowed = e->tabu_until[moves[i].element] <= round || moves[i].score > record + 1e-9;
-            if (allowed && moves[i].score > (best < 0 ? -INFINITY : moves[best].score)) best = i;
+            if (allowed && moves[i].score > chosen.score) chosen = moves[i];
         }
-        if (best < 0 || (made && moves[best].score <= value)) break;
-        move chosen = moves[best];
-        make_move(e, t, chosen);
-        e->tabu_until[chosen.element] = round + 2 + random_below(e, min_int(e->N / 3, 5 + e->N / 16) + 1);
-        int kept = 0;
-        for (int i = 0; i < count; i++)
-            if (moves[i].score > value && moves[i].element != chosen.element && e->tabu_until[moves[i].element] <= round)
-                moves[kept++] = moves[i];
-        if (kept > BATCH) keep_highest(moves, kept, BATCH);
-        count = min_int(kept, BATCH), value = chosen.score;
+        if (chosen.element >= 0) {
+            make_move(e, t, chosen);
+            e->tabu_until[chosen.element] = round + 2 + random_below(e, min_int(e->N / 3, 5 + e->N / 16) + 1);
+            made++;
+        }
+        int kept = first;
+        for (int i = first; i < count && chosen.element >= 0; i++)
+            if (moves[i].score > value && e->tabu_until[moves[i].element] <= round) moves[kept++] = moves[i];
+        if (chosen.element >= 0) value = chosen.score;
+        count = kept;
     }
     return made;
 }
@@ -90,7 +91,7 @@ static const stage FIT_BEAMS = {.iterations = 8, .smoothing = 1e-5, .tolerance =
 
 /* Walks for up to `rounds` from a placed and appraised track, and leaves in it the best pattern seen. */
 static void walk(irs_engine *e, track *best, goal aim, int rounds) {
-    if (e->pattern_given || best->value == -INFINITY) return;
+    if (e->pattern_given || best->value == -INFINITY || out_of_time(e)) return;
     track *t = &e->walker;
     copy_track(e, t, best);
     memset(e->tabu_until, 0, e->N * sizeof(int));

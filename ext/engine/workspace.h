@@ -90,6 +90,7 @@ struct irs_engine {
     uint64_t random;
     double work; /* a model of the nanoseconds spent: unlike the clock, it gives the same design every time */
     double started_ns, cutoff_ns;
+    double finishing_ns; /* kept back from a deadline, for the last beams and their scoring */
     int late;
     double best_so_far; /* for result.history */
     void *block;
@@ -228,7 +229,9 @@ static double now_ns(void) {
 
 /* Lets the work that follows run until `share` of the deadline has passed. */
 static void allow_time(irs_engine *e, double share) {
-    e->cutoff_ns = e->problem.deadline_us > 0 ? e->started_ns + share * 1e3 * e->problem.deadline_us : INFINITY;
+    double allowed = 1e3 * e->problem.deadline_us;
+    allowed -= smaller(0.3 * allowed, e->finishing_ns);
+    e->cutoff_ns = allowed > 0 ? e->started_ns + share * allowed : INFINITY;
 }
 
 INLINE int out_of_time(irs_engine *e) {
