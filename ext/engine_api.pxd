@@ -41,6 +41,7 @@ cdef extern from "engine.h" nogil:
         irs_engine *(*create)(const irs_problem *, int) noexcept nogil
         void (*destroy)(irs_engine *) noexcept nogil
         void (*reset)(irs_engine *) noexcept nogil
+        void (*ponder)(irs_engine *) noexcept nogil
         int (*load)(irs_engine *, const irs_channel *) noexcept nogil
         const irs_result *(*solve)(irs_engine *, const uint8_t *, const double *) noexcept nogil
         const irs_result *(*score)(

@@ -196,6 +196,13 @@ cdef class Engine:
         self.claim()
         self.path.reset(self.engine)
 
+    def ponder(self):
+        self.claim()
+        self.busy = True
+        with nogil:
+            self.path.ponder(self.engine)
+        self.busy = False
+
     def history(self):
         if self.result == NULL:
             return np.zeros(0)

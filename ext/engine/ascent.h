@@ -3,6 +3,10 @@
 #include "least_power.h"
 #include "robust.h"
 
+INLINE int is_robust(const irs_engine *e) {
+    return e->problem.mode == IRS_ROBUST && (e->problem.user_delta > 0 || e->problem.eve_delta > 0);
+}
+
 static double objective(irs_engine *e, const track *t, goal aim, depth wanted) {
     double value = aim == NOMINAL_RATE ? nominal_objective(e, t, wanted)
                    : aim == WORST_RATE ? robust_objective(e, t, wanted)
@@ -12,8 +16,7 @@ static double objective(irs_engine *e, const track *t, goal aim, depth wanted) {
 
 /* Lets `value` into the history if it is the mode's own figure for a pattern that the surface can take. */
 static void note_value(irs_engine *e, const track *t, goal aim, double value) {
-    int mode = e->problem.mode, robust = mode == IRS_ROBUST && (e->problem.user_delta > 0 || e->problem.eve_delta > 0);
-    if ((aim == WORST_RATE) == robust && (t->on_grid || !e->problem.states)) e->best_so_far = larger(e->best_so_far, value);
+    if ((aim == WORST_RATE) == is_robust(e) && (t->on_grid || !e->problem.states)) e->best_so_far = larger(e->best_so_far, value);
 }
 
 /* Sets the exact value of a track whose pattern has been placed. */

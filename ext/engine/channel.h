@@ -60,7 +60,6 @@ INLINE int load_arrays(irs_engine *e, const void *const *array, int is_double) {
 }
 
 static int load_channel(irs_engine *e, const irs_channel *channel) {
-    e->started_ns = now_ns();
     e->metric_ready = 0;
     return channel->is_double ? load_arrays(e, channel->array, 1) : load_arrays(e, channel->array, 0);
 }

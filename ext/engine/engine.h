@@ -54,6 +54,8 @@ typedef struct {
     irs_engine *(*create)(const irs_problem *problem, int max_noise_beams); /* NULL without memory */
     void (*destroy)(irs_engine *engine);
     void (*reset)(irs_engine *engine);
+    /* Does the searching that the last solve put off, which the next load would otherwise do. */
+    void (*ponder)(irs_engine *engine);
     /* Starts the deadline's clock. Returns -1, or the array that is not finite or absurdly large. */
     int (*load)(irs_engine *engine, const irs_channel *channel);
     /* Given states or theta, solves for the beams alone. */

@@ -134,25 +134,27 @@ static void power_from_cold(irs_engine *e, tracker *memory) {
 }
 
 static void power_from_warm(irs_engine *e, tracker *memory, int effort) {
+    set_targets(e, memory->margin);
+    if (memory->best.count) follow(e, &memory->best, LEAST_POWER, effort);
+    shed_users(e, &memory->best, memory->margin);
+}
+
+/* Returns whether the rival took the best's place. */
+static int power_rival_turn(irs_engine *e, tracker *memory, int effort) {
     track *best = &memory->best, *rival = &memory->rival;
     double other_margin[RECEIVER_SLOTS];
-    int waiting[IRS_MAX_USERS], *age = &memory->rival_age;
+    int waiting[IRS_MAX_USERS], count = list_waiting(e, best, waiting), *age = &memory->rival_age;
     set_targets(e, memory->margin);
-    if (best->count) follow(e, best, LEAST_POWER, effort);
-    int count = list_waiting(e, best, waiting);
     if (*age == 0) {
         int index = memory->proposals++ % 4096, admit = count && (index % 3 < 2 || !best->count);
         propose(e, rival, best, LEAST_POWER, admit ? 0 : index);
         if (admit && index % 3 == 1 && best->count) drop_user(e, rival, weakest_stream(e, best));
         if (admit) add_user(e, rival, waiting[index / 3 % count]), reset_beams(e, rival);
     }
-    if (rival->count && rival_is_due(e, memory, effort) && advance_rival(e, rival, LEAST_POWER, age, effort, best->value) && rival->value > 0 &&
-        (rival->count > best->count || (rival->count == best->count && rival->value > best->value + 2e-3))) {
-        memcpy(other_margin, memory->margin, sizeof other_margin);
-        if (meet_targets(e, rival, other_margin)) {
-            copy_track(e, best, rival), memcpy(memory->margin, other_margin, sizeof other_margin), *age = 0;
-            return;
-        }
-    }
-    place(e, best), shed_users(e, best, memory->margin);
+    if (!rival->count || !advance_rival(e, rival, LEAST_POWER, age, effort, best->value) || !(rival->value > 0)) return 0;
+    if (rival->count < best->count || (rival->count == best->count && rival->value < best->value + 2e-3)) return 0;
+    memcpy(other_margin, memory->margin, sizeof other_margin);
+    if (!meet_targets(e, rival, other_margin)) return 0;
+    copy_track(e, best, rival), memcpy(memory->margin, other_margin, sizeof other_margin), *age = 0;
+    return 1;
 }

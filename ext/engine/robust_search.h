@@ -122,8 +122,8 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
 }
 
 static void robust_from_warm(irs_engine *e, tracker *memory, int effort) {
-    track *best = &memory->robust_best, *rival = &memory->robust_rival, *nominal = &e->relaxed;
-    allow_time(e, 0.25);
+    track *best = &memory->robust_best, *nominal = &e->relaxed;
+    allow_time(e, 0.5);
     e->random = memory->random; /* so that the nominal search makes the same choices as in `perfect` */
     nominal_from_warm(e, memory, effort);
     memory->random = e->random;
@@ -132,29 +132,42 @@ static void robust_from_warm(irs_engine *e, tracker *memory, int effort) {
 
     place(e, best), realign_aims(e, best);
     best->variables[e->at.backoff] = larger(fabs(best->variables[e->at.backoff]), 0.02);
-    if (wants_grid(e)) update_metric(e), try_moves(e, best, 2 * effort + e->N / 48);
+    if (wants_grid(e)) update_metric(e), try_moves(e, best, 2 * effort + min_int(e->N / 48, 8));
     ascend(e, best, WORST_RATE, best->on_grid ? BEAMS : ALL_PHASES, smoothed(8 * effort, 1e-4, 1e-4));
     prune(e, best, WORST_RATE);
-    int *age = &memory->robust_rival_age;
     keep_better(e, best, nominal, 0);
-    if (rival_is_due(e, memory, effort)) {
-        if (*age == 0) {
-            int index = memory->robust_proposals++ % 4096, borrow = wants_grid(e) && index % 2;
-            propose(e, rival, best, WORST_RATE, wants_grid(e) ? index / 2 : index);
-            if (borrow) {
-                /* The nominal search is the better one on the grid: try its pattern with these users. */
-                copy_track(e, rival, best), memcpy(rival->states, nominal->states, e->N), reset_beams(e, rival);
-                place(e, rival), ascend(e, rival, NOMINAL_RATE, BEAMS, FIT_BEAMS), walk(e, rival, NOMINAL_RATE, 4);
-                nominal_beams(e, rival), start_robust(e, rival);
-            } else {
-                approach(e, rival, 0, 12);
-            }
-            back_off(e, rival);
-            *age = borrow ? RIVAL_CLIMBS + 1 : 1;
-        } else {
-            place(e, rival), realign_aims(e, rival);
-            if (advance_rival(e, rival, WORST_RATE, age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN)) *age = 0;
-        }
-    }
     robust_beams(e, best);
+}
+
+static void start_robust_rival(irs_engine *e, tracker *memory) {
+    track *best = &memory->robust_best, *rival = &memory->robust_rival;
+    int index = memory->robust_proposals++ % 4096, borrow = wants_grid(e) && index % 2;
+    if (borrow) {
+        /* The nominal search is the better one on the grid: try its pattern with these users. */
+        copy_track(e, rival, best), memcpy(rival->states, memory->best.states, e->N), reset_beams(e, rival);
+        place(e, rival), ascend(e, rival, NOMINAL_RATE, BEAMS, FIT_BEAMS), walk(e, rival, NOMINAL_RATE, 4);
+        nominal_beams(e, rival), start_robust(e, rival);
+    } else {
+        propose(e, rival, best, WORST_RATE, wants_grid(e) ? index / 2 : index);
+        approach(e, rival, 0, 12);
+    }
+    back_off(e, rival);
+    memory->robust_rival_age = borrow ? RIVAL_CLIMBS + 1 : 1;
+}
+
+/* Returns whether the nominal rival took the nominal best's place. */
+static int robust_rival_turn(irs_engine *e, tracker *memory, int effort) {
+    track *best = &memory->robust_best, *rival = &memory->robust_rival;
+    int *age = &memory->robust_rival_age;
+    e->random = memory->random;
+    int nominal_won = nominal_rival_turn(e, memory, effort);
+    memory->random = e->random;
+    if (out_of_time(e)) return nominal_won;
+    if (*age == 0) {
+        start_robust_rival(e, memory);
+    } else {
+        place(e, rival), realign_aims(e, rival);
+        if (advance_rival(e, rival, WORST_RATE, age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN)) *age = 0;
+    }
+    return nominal_won;
 }

@@ -2,7 +2,7 @@
  *
  * The objective has many peaks, so both work the same way: propose a change to the best design (a user
  * added, dropped or swapped, or new phases), climb from there, and keep the better. A cold solve does so
- * until its budget of work is spent. A warm one gives a single rival a few iterations on each estimate. */
+ * until its budget of work is spent. While tracking, a single rival gets a few iterations after each estimate. */
 #pragma once
 #include "report.h"
 #include "surrogate.h"
@@ -189,11 +189,6 @@ enum { RIVAL_CLIMBS = 3, RIVAL_WALKS = 3 };
 /* A rival must win by this much, so that the pattern does not flap between equals. */
 #define RIVAL_MARGIN 2e-4
 
-/* The peaks of a large surface change places slowly, so there a rival gets only every third estimate. */
-static int rival_is_due(irs_engine *e, const tracker *memory, int effort) {
-    return (e->N <= 128 || effort > 1 || e->pattern_given || memory->estimates % 3 == 0) && !out_of_time(e);
-}
-
 /* Gives a rival its turn on this estimate. Returns whether its value can be set against the best's. */
 static int advance_rival(irs_engine *e, track *t, goal aim, int *age, int effort, double to_beat) {
     int turn = (*age)++, last = RIVAL_CLIMBS + (wants_grid(e) ? RIVAL_WALKS : 2);
@@ -224,23 +219,34 @@ static void loosen_beams(const irs_engine *e, track *t) {
     }
 }
 
+static void follow_phases(irs_engine *e, track *t, goal aim, int effort, double smoothing) {
+    if (surface_must_null(e, t)) {
+        ascend(e, t, aim, ALL_PHASES, long_blocks(8 * effort, 1e-4, smaller(1, 10 / e->strength[e->K])));
+        ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, 10 * smoothing, 1e-4));
+        smoothing /= 10;
+    }
+    ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, smoothing, 1e-4));
+}
+
 /* Brings a placed track up to date with the new estimate, and leaves it placed and appraised. */
 static void follow(irs_engine *e, track *t, goal aim, int effort) {
     int stiff = surface_must_null(e, t);
     if (aim == NOMINAL_RATE) loosen_beams(e, t);
     if (!wants_grid(e)) {
-        if (stiff) ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, 1e-3, 1e-4));
-        ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, stiff ? 1e-5 : 1e-4, 1e-4));
-    } else {
-        appraise(e, t, aim);
-        if (e->problem.states >= 16) {
-            /* On a fine grid every element moves at once, which the ascent does faster than the walk. */
-            copy_track(e, &e->trial, t), leave_grid(e, &e->trial);
-            ascend(e, &e->trial, aim, ALL_PHASES, smoothed(6 * effort, 1e-3, 1e-4));
-            quantise(e, &e->trial, aim, 0, 0), appraise(e, &e->trial, aim);
-            if (!keep_better(e, t, &e->trial, 0)) place(e, t), appraise(e, t, aim);
-        }
-        walk(e, t, aim, (stiff ? 3 : 1) * effort + (e->N > 128));
+        follow_phases(e, t, aim, effort, 1e-4);
+        prune(e, t, aim);
+        return;
+    }
+    appraise(e, t, aim);
+    walk(e, t, aim, (stiff ? 3 : 1) * effort + (e->N > 128));
+    /* Many elements must move at once on a fine grid, and to keep a large surface's null: a job for the ascent. */
+    if ((e->problem.states >= 16 || (stiff && e->N > 64)) && !out_of_time(e)) {
+        track *trial = &e->trial;
+        copy_track(e, trial, t), leave_grid(e, trial);
+        follow_phases(e, trial, aim, effort, 1e-3);
+        quantise(e, trial, aim, stiff ? 2 : 0, 4), appraise(e, trial, aim);
+        walk(e, trial, aim, stiff ? 12 * effort : 1);
+        if (!keep_better(e, t, trial, 0)) place(e, t), appraise(e, t, aim);
     }
     prune(e, t, aim);
 }
@@ -289,13 +295,15 @@ static void nominal_from_cold(irs_engine *e, tracker *memory, double time_share)
 }
 
 static void nominal_from_warm(irs_engine *e, tracker *memory, int effort) {
+    follow(e, &memory->best, NOMINAL_RATE, effort);
+    nominal_beams(e, &memory->best);
+}
+
+/* Returns whether the rival took the best's place. */
+static int nominal_rival_turn(irs_engine *e, tracker *memory, int effort) {
     track *best = &memory->best, *rival = &memory->rival;
-    follow(e, best, NOMINAL_RATE, effort);
-    if (rival_is_due(e, memory, effort)) {
-        if (memory->rival_age == 0) propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096);
-        if (advance_rival(e, rival, NOMINAL_RATE, &memory->rival_age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN))
-            memory->rival_age = 0;
-        else if (!e->pattern_given) place(e, best);
-    }
-    nominal_beams(e, best);
+    if (memory->rival_age == 0) propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096);
+    int won = advance_rival(e, rival, NOMINAL_RATE, &memory->rival_age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN);
+    if (won) memory->rival_age = 0;
+    return won;
 }

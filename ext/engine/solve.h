@@ -30,7 +30,7 @@ static void destroy(irs_engine *e) {
     free(e);
 }
 
-static void reset(irs_engine *e) { e->trackers[0].warm = e->trackers[1].warm = 0; }
+static void reset(irs_engine *e) { e->trackers[0].warm = e->trackers[1].warm = e->owed_effort = 0; }
 
 static void impose_pattern(irs_engine *e, track *t, const uint8_t *states, const double *theta) {
     t->on_grid = states != NULL;
@@ -59,10 +59,32 @@ static double measure_change(irs_engine *e, tracker *memory, const uint8_t *stat
     return change;
 }
 
+/* The rival's turn on the last estimate. No design waits for it, so the caller may run it in idle time.
+ * Otherwise the next load does, and the results are the same. */
+static void ponder(irs_engine *e) {
+    tracker *memory = e->trackers + e->pattern_given;
+    int effort = e->owed_effort, iterations = e->result.iterations;
+    e->started_ns = now_ns();
+    e->owed_effort = 0;
+    if (!effort) return;
+    e->result.iterations = IRS_HISTORY; /* keeps this turn out of the last solve's history */
+    allow_time(e, 0.4);
+    int won = e->problem.mode == IRS_UNKNOWN_EVE ? power_rival_turn(e, memory, effort)
+              : is_robust(e)                     ? robust_rival_turn(e, memory, effort)
+                                                 : nominal_rival_turn(e, memory, effort);
+    if (won) place(e, &memory->best), copy_rows(memory->last_channel, e->H, e->M);
+    e->result.iterations = iterations;
+}
+
+static int load_estimate(irs_engine *e, const irs_channel *channel) {
+    ponder(e);
+    return load_channel(e, channel);
+}
+
 /* Returns the track whose pattern is placed and whose beams are in `beams`. */
 static track *search(irs_engine *e, tracker *memory, double change) {
     const irs_problem *p = &e->problem;
-    int power = p->mode == IRS_UNKNOWN_EVE, robust = p->mode == IRS_ROBUST && (p->user_delta > 0 || p->eve_delta > 0);
+    int power = p->mode == IRS_UNKNOWN_EVE, robust = is_robust(e);
     track *best = robust ? &memory->robust_best : &memory->best;
     if (sweep_applies(e) && !e->pattern_given) {
         serve_strongest(e, best, 1), sweep(e, best), place(e, best), nominal_beams(e, best);
@@ -84,6 +106,9 @@ static track *search(irs_engine *e, tracker *memory, double change) {
         if (power) power_from_warm(e, memory, effort);
         else if (robust) robust_from_warm(e, memory, effort);
         else nominal_from_warm(e, memory, effort);
+        /* The peaks of a large surface change places slowly, so there a rival gets only every third estimate. */
+        int due = e->N <= 128 || effort > 1 || e->pattern_given || memory->estimates % 3 == 0;
+        e->owed_effort = due ? effort : 0;
     }
     return best;
 }

@@ -85,6 +85,7 @@ struct irs_engine {
     tracker trackers[2]; /* for solves that choose the pattern, and for those that are given one */
     track trial, spare, walker, relaxed;
     int pattern_given;
+    int owed_effort; /* of the rival's turn that the last solve left for later; 0 for none */
 
     irs_result result;
     uint64_t random;

@@ -16,7 +16,7 @@ _STOP_TIMEOUT_S = 20.0
 
 def command_line(command: str, flags: Mapping[str, object]) -> list[str]:
     """Return the arguments that run `irsctl command`. True is a switch, and a list repeats its flag."""
-    line = [sys.executable, "-m", "irsctl", command]
+    line = [sys.executable, "-P", "-m", "irsctl", command]
     for name, value in flags.items():
         flag = f"--{name.replace('_', '-')}"
         if value is True:

@@ -202,6 +202,8 @@ class Daemon:
             else:
                 estimates = estimates and intake.drain(now)
                 steps = self._act(now)
+            if not (estimates or steps) and board.in_flight is None:
+                controller.planner.ponder()
             if requests:
                 requests = self._control.serve()
             if now >= self._chores_ns:

@@ -27,16 +27,26 @@ class MindedSolver:
         # The paper's method imports cvxpy, which takes a second by itself.
         self._solver = self._in_thread(make, settings) if settings.method == "paper" else make(settings)
         self._heavy = 0 if settings.method == "paper" or settings.effort == "thorough" else _HEAVY
+        self._light = False  # whether the last solve ran in the loop's own thread
 
     def solve(self, channel: Channel) -> Design:
-        if self._heavy > channel.M * channel.N * channel.K:
+        if self._is_light(channel):
             return self._solver.solve(channel)
         return self._in_thread(self._solver.solve, channel)
 
     def solve_beams(self, channel: Channel, states: bytes | None, /) -> Design:
-        if self._heavy > channel.M * channel.N * channel.K:
+        if self._is_light(channel):
             return self._solver.solve_beams(channel, states)
         return self._in_thread(self._solver.solve_beams, channel, states)
+
+    def _ponder(self) -> None:
+        if self._light:
+            self._solver._ponder()
+
+    def _is_light(self, channel: Channel) -> bool:
+        # With many antennas, the noise beams' worst case costs more than the elements do.
+        self._light = self._heavy > channel.M * max(channel.N * channel.K, channel.M**2)
+        return self._light
 
     def _in_thread(self, job: Callable[..., _Result], *arguments: Any) -> _Result:
         outcome: Future[_Result] = Future()

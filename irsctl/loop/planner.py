@@ -23,6 +23,7 @@ from irsctl.sounding.estimator import ChannelEstimate
 class Solving(Protocol):
     def solve(self, channel: Channel, /) -> Design: ...
     def solve_beams(self, channel: Channel, states: bytes | None, /) -> Design: ...
+    def _ponder(self) -> None: ...
 
 
 MakeSolver = Callable[[Settings], Solving]
@@ -146,6 +147,11 @@ class Planner:
             states = arrival.sounding.blocks.reduce(pattern)
             design = self.solver_for(arrival.sounding).solve_beams(arrival.channel, states)
         return Plan(arrival, design, pattern, self.settings, now)
+
+    def ponder(self) -> None:
+        """Use idle time for the search that the next solve would begin with."""
+        if self._solver is not None:
+            self._solver._ponder()
 
     def solver_for(self, sounding: ChannelEstimate) -> Solving:
         """Return the solver for a sounded channel, which has its own blocks and δ."""

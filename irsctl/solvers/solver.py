@@ -61,6 +61,11 @@ class Solver:
         if self._engine is not None:
             self._engine.reset()
 
+    def _ponder(self) -> None:
+        """Do now the searching that the next solve would begin with. Its design is the same, but comes sooner."""
+        if self._engine is not None:
+            self._engine.ponder()
+
     def solve(self, channel: Channel) -> Design:
         """Return the best pattern found, with its beams."""
         return self._solve(channel, None, None)

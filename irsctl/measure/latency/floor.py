@@ -27,7 +27,7 @@ class Floor:
         self._rate = rate
         self._latches = None if log is None else Latches(log)
         self._process = subprocess.Popen(
-            [sys.executable, "-m", relay.__name__, port, board, str(baud)],
+            [sys.executable, "-P", "-m", relay.__name__, port, board, str(baud)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
