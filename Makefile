@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv. It takes Python 3.11 or newer and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := setup.py $(wildcard ext/*.p* ext/engine/* firmware_proto/core/*)
+NATIVE := setup.py $(wildcard ext/*.p* ext/engine/*.[ch] firmware_proto/core/*)
 WARNINGS := -Wall -Wextra -Werror
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 

@@ -77,7 +77,8 @@ cdef class Engine:
     cdef bint busy
 
     def __cinit__(
-        self, settings, channel, str path, *, deltas, double target_sinr=1, int noise_beams=0, bint single=False
+        self, settings, channel, str path, *, deltas,
+        double target_sinr=1, int noise_beams=0, bint single=False,
     ):
         cdef irs_problem *p = &self.problem
         cdef int M = channel.M, N = channel.N, K = channel.K
@@ -147,7 +148,8 @@ cdef class Engine:
                 PyBuffer_Release(&views[index])
         if refused >= 0:
             channel.arrays()  # raises for NaN and infinity
-            raise InputError(f"{ARRAY_NAMES[refused]} is absurdly large for the power and noise: check its units")
+            name = ARRAY_NAMES[refused]
+            raise InputError(f"{name} is absurdly large for the power and noise: check its units")
         return 1
 
     cdef int load(self, channel) except -1:
@@ -212,7 +214,8 @@ cdef class Engine:
         """Return the rates, the secrecy rates, the users' least SINRs and Eve's greatest."""
         cdef int M = self.problem.M, K = self.problem.K
         cdef cnp.ndarray x = checked(reflection, complex, (self.problem.N,))
-        cdef cnp.ndarray data = checked(W, complex, (M, K)), noise = checked(Q, complex, (M, self.max_noise_beams))
+        cdef cnp.ndarray data = checked(W, complex, (M, K))
+        cdef cnp.ndarray noise = checked(Q, complex, (M, self.max_noise_beams))
         cdef const double *x_values = reals(x)
         cdef const double *data_values = reals(data)
         cdef const double *noise_values = reals(noise)
@@ -234,13 +237,16 @@ cdef class Engine:
         return self.path.variable_count(self.engine)
 
     def objective(self, channel, variables, double smoothing):
-        cdef cnp.ndarray point = checked(variables, float, (self.variable_count,)), gradient = np.zeros_like(point)
+        cdef cnp.ndarray point = checked(variables, float, (self.variable_count,))
+        cdef cnp.ndarray gradient = np.zeros_like(point)
         self.load(channel)
         return self.path.objective(self.engine, reals(point), smoothing, reals(gradient)), gradient
 
     def move_values(self, channel, variables, bytes states, bytes new_states):
-        cdef cnp.ndarray point = checked(variables, float, (self.variable_count,)), values = np.zeros(self.problem.N)
-        if {len(states), len(new_states)} != {self.problem.N} or max(states + new_states) >= self.problem.states:
+        cdef cnp.ndarray point = checked(variables, float, (self.variable_count,))
+        cdef cnp.ndarray values = np.zeros(self.problem.N)
+        lengths = {len(states), len(new_states)}
+        if lengths != {self.problem.N} or max(states + new_states) >= self.problem.states:
             raise ValueError("the states do not fit the surface")
         self.load(channel)
         self.path.move_values(self.engine, reals(point), states, new_states, reals(values))
@@ -248,7 +254,8 @@ cdef class Engine:
 
     def surrogate(self, Y):
         shape = (self.problem.K + 1, self.problem.K)
-        cdef cnp.ndarray received = checked(Y, complex, shape), L = np.zeros(shape, complex), C = np.zeros(shape)
+        cdef cnp.ndarray received = checked(Y, complex, shape)
+        cdef cnp.ndarray L = np.zeros(shape, complex), C = np.zeros(shape)
         self.path.surrogate(self.engine, reals(received), reals(L), reals(C))
         return L, C
 
@@ -261,8 +268,11 @@ cdef class Engine:
 
     def phase_step(self, channel, theta, W, L, C):
         cdef int M = self.problem.M, K = self.problem.K
-        cdef cnp.ndarray phases = checked(theta, float, (self.problem.N,)), beams = checked(W, complex, (M, K))
+        cdef cnp.ndarray phases = checked(theta, float, (self.problem.N,))
+        cdef cnp.ndarray beams = checked(W, complex, (M, K))
         cdef cnp.ndarray linear = checked(L, complex, (K + 1, K)), quadratic = checked(C, float, (K + 1, K))
         self.load(channel)
-        bound = self.path.phase_step(self.engine, reals(beams), reals(linear), reals(quadratic), reals(phases))
+        bound = self.path.phase_step(
+            self.engine, reals(beams), reals(linear), reals(quadratic), reals(phases)
+        )
         return phases, bound

@@ -1,4 +1,4 @@
-"""Real-time secrecy-rate controller for intelligent reflecting surfaces. docs/api.md lists the public names."""
+"""Real-time secrecy-rate controller for reflecting surfaces. docs/api.md lists the public names."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -16,12 +16,15 @@ static double objective(irs_engine *e, const track *t, goal aim, depth wanted) {
 
 /* Lets `value` into the history if it is the mode's own figure for a pattern that the surface can take. */
 static void note_value(irs_engine *e, const track *t, goal aim, double value) {
-    if ((aim == WORST_RATE) == is_robust(e) && (t->on_grid || !e->problem.states)) e->best_so_far = larger(e->best_so_far, value);
+    if ((aim == WORST_RATE) == is_robust(e) && (t->on_grid || !e->problem.states))
+        e->best_so_far = larger(e->best_so_far, value);
 }
 
 /* Sets the exact value of a track whose pattern has been placed. */
 static double appraise(irs_engine *e, track *t, goal aim) {
-    e->smoothing = 0, e->backoff_share = 1, e->eve_extra_noise = 0;
+    e->smoothing = 0;
+    e->backoff_share = 1;
+    e->eve_extra_noise = 0;
     if (aim == WORST_RATE) update_metric(e);
     t->value = objective(e, t, aim, VALUE_ONLY);
     note_value(e, t, aim, t->value);
@@ -34,7 +37,9 @@ static void precondition(irs_engine *e, const track *t, goal aim, int with_phase
     double *scale = e->scale, count = t->count;
     if (with_phases) {
         double phase = e->N / (aim == LEAST_POWER ? 1.5 : 1.5 * count);
-        EACH_VECTOR(n, e->Np) store(scale + at->theta + n, splat(phase));
+        EACH_VECTOR(n, e->Np) {
+            store(scale + at->theta + n, splat(phase));
+        }
     }
     if (aim == NOMINAL_RATE) {
         EACH_VECTOR(first, e->Rp) {
@@ -46,7 +51,9 @@ static void precondition(irs_engine *e, const track *t, goal aim, int with_phase
         cmat by_aim = aim_of(e, scale), by_base = base_of(e, scale);
         double backoff = 1 + square(t->variables[at->backoff]);
         for (int k = 0; k < e->K; k++) {
-            EACH_VECTOR(first, e->Mp) set_lanes(by_base, k, first, cv_splat((cx){0.2 / count, 0.2 / count}));
+            EACH_VECTOR(first, e->Mp) {
+                set_lanes(by_base, k, first, cv_splat((cx){0.2 / count, 0.2 / count}));
+            }
             for (int i = 0; i <= e->K; i++) {
                 double room = i == k ? 0.3 * cx_power(entry(aim_of(e, t->variables), k, k))
                                      : backoff * (i == e->K ? 0.1 : 0.3 * smaller(e->disturbance[i], 100));
@@ -60,7 +67,8 @@ static void precondition(irs_engine *e, const track *t, goal aim, int with_phase
 /* Holds the phases that sit exactly on a state. */
 static void pin_settled_phases(irs_engine *e, const track *t) {
     for (int n = 0; n < e->N; n++)
-        if (t->variables[e->at.theta + n] == e->state_angle[table_row(e, n) + t->states[n]]) e->scale[e->at.theta + n] = 0;
+        if (t->variables[e->at.theta + n] == e->state_angle[table_row(e, n) + t->states[n]])
+            e->scale[e->at.theta + n] = 0;
 }
 
 typedef enum { BEAMS, ALL_PHASES, UNSETTLED_PHASES } freedom;
@@ -98,7 +106,9 @@ static double choose_direction(irs_engine *e, const memory *m) {
         along[age] = m->inverse_curvature[slot] * dot(e->steps + slot * size, direction, size);
         add_scaled(direction, -along[age], e->changes + slot * size, size);
     }
-    EACH_VECTOR(i, size) store(direction + i, load(direction + i) * load(scale + i) * m->stretch);
+    EACH_VECTOR(i, size) {
+        store(direction + i, load(direction + i) * load(scale + i) * m->stretch);
+    }
     for (int age = m->stored - 1; age >= 0; age--) {
         int slot = (m->newest - age + MEMORY) % MEMORY;
         double back = m->inverse_curvature[slot] * dot(e->changes + slot * size, direction, size);
@@ -119,15 +129,18 @@ static void remember_step(irs_engine *e, memory *m, double length) {
     }
     if (!(total(curvature) > 1e-200 && total(scaled) > 1e-200)) {
         /* The objective curves upwards here, so a longer step pays. */
-        m->stored = 0, m->stretch *= 3 * length;
+        m->stored = 0;
+        m->stretch *= 3 * length;
         return;
     }
     EACH_VECTOR(i, size) {
         store(e->steps + slot * size + i, length * load(e->direction + i));
         store(e->changes + slot * size + i, load(e->last_gradient + i) - load(gradient + i));
     }
-    m->inverse_curvature[slot] = 1 / total(curvature), m->stretch = total(curvature) / total(scaled);
-    m->newest = slot, m->stored = min_int(m->stored + 1, MEMORY);
+    m->inverse_curvature[slot] = 1 / total(curvature);
+    m->stretch = total(curvature) / total(scaled);
+    m->newest = slot;
+    m->stored = min_int(m->stored + 1, MEMORY);
 }
 
 /* The longest step that moves no variable far beyond its natural scale, nor a phase by much over a radian. */
@@ -136,7 +149,8 @@ static double trusted_length(const irs_engine *e, const memory *m, int with_phas
     EACH_VECTOR(i, m->size) {
         int index = m->first + i, is_phase = with_phases && index >= e->at.theta && index < e->at.aim;
         vec step = load(e->direction + i);
-        farthest = vmax(farthest, step * step * (is_phase ? splat(0.4) : reciprocal(load(e->scale + index) + 1e-100)));
+        farthest = vmax(farthest,
+                        step * step * (is_phase ? splat(0.4) : reciprocal(load(e->scale + index) + 1e-100)));
     }
     double most = 1;
     for (int lane = 0; lane < LANES; lane++) most = larger(most, farthest[lane]);
@@ -157,7 +171,8 @@ static double ascend(irs_engine *e, track *t, goal aim, freedom free, stage plan
     if (with_phases) place(e, t);
     if (m.size == 0 || out_of_time(e)) return appraise(e, t, aim);
     if (aim == WORST_RATE) update_metric(e);
-    e->smoothing = plan.smoothing, e->backoff_share = !plan.long_blocks;
+    e->smoothing = plan.smoothing;
+    e->backoff_share = !plan.long_blocks;
     e->eve_extra_noise = plan.eve_extra_noise;
     double value = objective(e, t, aim, wanted);
     precondition(e, t, aim, with_phases);
@@ -169,11 +184,14 @@ static double ascend(irs_engine *e, track *t, goal aim, freedom free, stage plan
         double slope = choose_direction(e, &m), reached = -INFINITY;
         double enough = plan.tolerance * (aim == LEAST_POWER ? 1 : fabs(value));
         if (!(slope > 1e-3 * enough && slope < INFINITY)) break;
-        memcpy(e->origin, variables, bytes), memcpy(e->last_gradient, e->gradient + first, bytes);
+        memcpy(e->origin, variables, bytes);
+        memcpy(e->last_gradient, e->gradient + first, bytes);
         double length = trusted_length(e, &m, with_phases);
         int accepted = 0;
         for (int tries = 0; tries < 12 && !out_of_time(e); tries++) {
-            EACH_VECTOR(i, m.size) store(variables + i, load(e->origin + i) + length * load(e->direction + i));
+            EACH_VECTOR(i, m.size) {
+                store(variables + i, load(e->origin + i) + length * load(e->direction + i));
+            }
             if (with_phases) place(e, t);
             reached = objective(e, t, aim, wanted);
             if ((accepted = reached >= value + 1e-4 * length * slope)) break;
@@ -189,7 +207,10 @@ static double ascend(irs_engine *e, track *t, goal aim, freedom free, stage plan
         slow = reached - value < enough ? slow + 1 : 0;
         value = reached;
         /* Smoothing flatters each stream by at most ξ √ε. */
-        if (!plan.long_blocks) note_value(e, t, aim, value - t->count * e->against_eve * e->problem.eve_backoff * sqrt(plan.smoothing));
+        if (!plan.long_blocks) {
+            note_value(e, t, aim,
+                       value - t->count * e->against_eve * e->problem.eve_backoff * sqrt(plan.smoothing));
+        }
         count_iteration(e);
     }
     return appraise(e, t, aim);

@@ -86,7 +86,8 @@ static void steer(irs_engine *e, const track *t) {
 /* Sets each served stream's share of the power from the amplitudes, and returns their sum of squares. */
 static double share_power(irs_engine *e, const track *t) {
     double sum = 1e-200;
-    for (int s = 0; s < t->count; s++) sum += e->share[s] = square(t->variables[e->at.amplitude + t->served[s]]);
+    for (int s = 0; s < t->count; s++)
+        sum += e->share[s] = square(t->variables[e->at.amplitude + t->served[s]]);
     for (int s = 0; s < t->count; s++) e->share[s] /= sum;
     return sum;
 }
@@ -109,7 +110,8 @@ static int position_of(const track *t, int user) {
     return -1;
 }
 
-/* Counts the independent rows of the placed channel. A line-of-sight G, or few elements, leave fewer than M. */
+/* Counts the independent rows of the placed channel. A line-of-sight G, or few elements, leave fewer than M.
+ */
 static void measure_rank(irs_engine *e) {
     int size = e->K + e->against_eve;
     cmat rest = e->inverse;
@@ -121,13 +123,18 @@ static void measure_rank(irs_engine *e) {
         e->rank++;
         for (int row = pivot + 1; row < size; row++) {
             cvec factor = cv_splat(cx_scale(entry(rest, row, pivot), 1 / residual));
-            EACH_VECTOR(first, e->Rp) set_lanes(rest, row, first, cv_sub_mul(lanes(rest, row, first), factor, lanes(rest, pivot, first)));
+            EACH_VECTOR(first, e->Rp) {
+                set_lanes(rest, row, first,
+                          cv_sub_mul(lanes(rest, row, first), factor, lanes(rest, pivot, first)));
+            }
         }
     }
 }
 
 /* With that many users, the beams have no room to null Eve. */
-INLINE int surface_must_null(const irs_engine *e, const track *t) { return e->against_eve && t->count >= e->rank; }
+INLINE int surface_must_null(const irs_engine *e, const track *t) {
+    return e->against_eve && t->count >= e->rank;
+}
 
 /* Equal powers, regularised zero forcing, and Eve nearly nulled where there is room. */
 static void reset_beams(const irs_engine *e, track *t) {
@@ -149,4 +156,6 @@ static void drop_user(const irs_engine *e, track *t, int position) {
     t->served[t->count] = e->K;
 }
 
-INLINE int can_serve(const irs_engine *e, int user) { return e->weight[user] > 0 && e->strength[user] > 1e-40; }
+INLINE int can_serve(const irs_engine *e, int user) {
+    return e->weight[user] > 0 && e->strength[user] > 1e-40;
+}

@@ -48,12 +48,14 @@ static void decompose_spread(irs_engine *e, int count, double tolerance) {
     }
     multiply(spread, e->metric_beams, columns, count, e->M, CONJUGATE_A);
     diagonalise(spread, e->modes, count, tolerance);
-    for (int s = 0; s < spread.stride; s++) e->eigenvalue[s] = s < count ? larger(entry(spread, s, s).re, 0) : 0;
+    for (int s = 0; s < spread.stride; s++)
+        e->eigenvalue[s] = s < count ? larger(entry(spread, s, s).re, 0) : 0;
     /* From here on, row s of `spread` is stream s's axis in the eigenbasis. */
     e->spread.stride = spread.stride;
     clear_rows(spread, count);
     for (int s = 0; s < count; s++)
-        for (int mode = 0; mode < count; mode++) set_entry(spread, s, mode, cx_conj(entry(e->modes, mode, s)));
+        for (int mode = 0; mode < count; mode++)
+            set_entry(spread, s, mode, cx_conj(entry(e->modes, mode, s)));
     e->work += 1000 + 22.0 * count * count * spread.stride;
 }
 
@@ -85,8 +87,11 @@ static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
         vec P = reciprocal(choose((bits)(base == 0), splat(1e-16), base)), P_size = vmax(P, -P);
         cvec axis = lanes(rows, OWN_AXIS, first), y = lanes(rows, INTERFERENCE, first);
         store(e->resolvent + first, P);
-        own += cv_power(axis) * P, lost += cv_power(axis) * P * stretch, others += cv_power(y) * P;
-        own_size += cv_power(axis) * P_size, others_size += cv_power(y) * P_size;
+        own += cv_power(axis) * P;
+        lost += cv_power(axis) * P * stretch;
+        others += cv_power(y) * P;
+        own_size += cv_power(axis) * P_size;
+        others_size += cv_power(y) * P_size;
         negatives += choose((bits)(P < 0), splat(1), splat(0));
         cross = cv_add_mul(cross, cv_scale(y, P), cv_conj(axis));
     }
@@ -119,8 +124,10 @@ static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
         cvec axis = lanes(rows, OWN_AXIS, first);
         cvec q = cv_scale(cv_sub_mul(lanes(rows, INTERFERENCE, first), cv_splat(shift), axis), P);
         cvec g = cv_sub_mul(cv_scale(axis, P * inverse), cv_splat(cx_scale(cx_conj(signal), 1 / rest)), q);
-        set_lanes(rows, REST_SIDE, first, q), set_lanes(rows, WORST_SIDE, first, g);
-        worst += eigenvalue * cv_power(g), rounded += eigenvalue * cv_power(q);
+        set_lanes(rows, REST_SIDE, first, q);
+        set_lanes(rows, WORST_SIDE, first, g);
+        worst += eigenvalue * cv_power(g);
+        rounded += eigenvalue * cv_power(q);
     }
     double error = (rest * rest * total(worst) + x->smoothing * total(rounded)) / power;
     *out = (bound){sinr, tau, rest, signal, size * sqrt(x->radius2 * error)};
@@ -143,8 +150,12 @@ static bound tightest_bound(irs_engine *e, const exposure *x, double size, doubl
             if (holds_best) best = now;
             if (converged) break;
             *(now.error_size < 1 ? &low : &high) = size;
-            at[0] = at[1], at[1] = at[2], at[2] = size;
-            miss[0] = miss[1], miss[1] = miss[2], miss[2] = now.error_size - 1;
+            at[0] = at[1];
+            at[1] = at[2];
+            at[2] = size;
+            miss[0] = miss[1];
+            miss[1] = miss[2];
+            miss[2] = now.error_size - 1;
             double near = (at[2] - at[1]) / (miss[2] - miss[1]), far = (at[2] - at[0]) / (miss[2] - miss[0]);
             if (++known == 1) next = size * (1 - 0.2 * smaller(miss[2], 1));
             else if (known == 2) next = size - miss[2] * near;
@@ -153,8 +164,11 @@ static bound tightest_bound(irs_engine *e, const exposure *x, double size, doubl
             *(x->is_eve ? &low : &high) = size;
         }
         if (high - low < 1e-6 * tolerance * low || size > 1e60 || size < 1e-60) break;
-        if (!(next > low && next < high) || (step > 8 && step % 2))
-            next = high == INFINITY ? size * (1.5 + step * step) : low == 0 ? size / (1.5 + step * step) : sqrt(low * high);
+        if (!(next > low && next < high) || (step > 8 && step % 2)) {
+            next = high == INFINITY ? size * (1.5 + step * step)
+                   : low == 0       ? size / (1.5 + step * step)
+                                    : sqrt(low * high);
+        }
         size = next;
     }
     /* The gradient needs the rows as they were at the best multiplier. */
@@ -183,7 +197,8 @@ static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double gu
     EACH_VECTOR(first, rows.stride) {
         cvec axis = lanes(e->spread, s, first);
         set_lanes(rows, OWN_AXIS, first, axis);
-        set_lanes(rows, INTERFERENCE, first, cv_sub_mul(lanes(rows, RECEIVED_ROW, first), cv_splat(x.signal), axis));
+        set_lanes(rows, INTERFERENCE, first,
+                  cv_sub_mul(lanes(rows, RECEIVED_ROW, first), cv_splat(x.signal), axis));
         reach_lanes += cv_power(axis) * load(e->eigenvalue + first);
     }
     double others = 0, largest = 0;
@@ -195,18 +210,23 @@ static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double gu
     if (largest < 1e-40) return (bound){square(amplitude) / (1 + others), 0, 1 + others, x.signal, 0};
     if (!x.is_eve && amplitude <= reach) return (bound){0, 0, INFINITY, x.signal, 0};
     reach = larger(reach, 1e-9 * sqrt(largest));
-    if (!(guess > 0))
+    if (!(guess > 0)) {
         guess = x.is_eve ? (1 + sqrt(square(amplitude) + x.smoothing) / reach) / (1 + others / 2)
                          : 1 / (reach / fabs(amplitude - reach) + 1.1 * largest + sqrt(largest * others));
+    }
     bound found = tightest_bound(e, &x, guess, tolerance);
     /* The triangle inequality always holds, and stands in if rounding left no admissible multiplier. */
-    if (!found.multiplier)
-        found = (bound){x.is_eve ? square(amplitude + reach) : square(amplitude - reach) / (1 + square(sqrt(others) + sqrt(largest))), 0, INFINITY, x.signal, 0};
+    if (!found.multiplier) {
+        found = (bound){x.is_eve ? square(amplitude + reach)
+                                 : square(amplitude - reach) / (1 + square(sqrt(others) + sqrt(largest))),
+                        0, INFINITY, x.signal, 0};
+    }
     found.sinr = larger(found.sinr, 0);
     return found;
 }
 
-/* Fills result.sinr and, if asked, result.eve_sinr for `beams`: K streams, then `noise_beams` rows of noise. */
+/* Fills result.sinr and, if asked, result.eve_sinr for `beams`: K streams, then `noise_beams` rows of noise.
+ */
 static void certify(irs_engine *e, int noise_beams, int with_eve) {
     int K = e->K, count = 0, uncertain = e->problem.user_delta > 0 || (with_eve && e->problem.eve_delta > 0);
     multiply(e->received, e->beams, e->H, K + noise_beams, e->M, 0);
@@ -214,7 +234,10 @@ static void certify(irs_engine *e, int noise_beams, int with_eve) {
         if (inner_rows(from_row(e->beams, row), from_row(e->beams, row), 1) > 0) e->active[count++] = row;
     for (int k = 0; k < K; k++) e->result.sinr[k] = e->result.eve_sinr[k] = 0;
     e->smoothing = 0;
-    if (uncertain && count) update_metric(e), decompose_spread(e, count, 1e-15);
+    if (uncertain && count) {
+        update_metric(e);
+        decompose_spread(e, count, 1e-15);
+    }
     for (int s = 0; s < count && e->active[s] < K; s++) {
         int k = e->active[s];
         for (int eve = 0; eve <= with_eve; eve++) {

@@ -8,7 +8,10 @@
 INLINE cx read_value(const void *array, size_t index, int is_double) {
     cx value;
     float single[2];
-    if (is_double) return memcpy(&value, (const char *)array + sizeof value * index, sizeof value), value;
+    if (is_double) {
+        memcpy(&value, (const char *)array + sizeof value * index, sizeof value);
+        return value;
+    }
     memcpy(single, (const char *)array + sizeof single * index, sizeof single);
     return (cx){single[0], single[1]};
 }
@@ -75,17 +78,25 @@ INLINE double pass_cost(const irs_engine *e) { return 100 + e->N * (3 + 0.14 * e
 /* `width` antennas at once: their sums stay in registers, and each element's row is loaded once. */
 INLINE void reflect_block(irs_engine *e, int m, int first, const int width) {
     cvec sum[5];
-    UNROLLED(j, width) sum[j] = lanes(e->direct, m + j, first);
+    UNROLLED(j, width) {
+        sum[j] = lanes(e->direct, m + j, first);
+    }
     for (int n = 0; n < e->N; n++) {
         cvec x = cv_splat(entry(e->x, 0, n));
         if (e->problem.cascaded) {
-            UNROLLED(j, width) sum[j] = cv_add_mul(sum[j], x, element_path(e, n, m + j, first));
+            UNROLLED(j, width) {
+                sum[j] = cv_add_mul(sum[j], x, element_path(e, n, m + j, first));
+            }
         } else {
             cvec row = cv_mul(x, lanes(e->reflected, n, first));
-            UNROLLED(j, width) sum[j] = cv_add_mul(sum[j], cv_splat(entry(e->G, n, m + j)), row);
+            UNROLLED(j, width) {
+                sum[j] = cv_add_mul(sum[j], cv_splat(entry(e->G, n, m + j)), row);
+            }
         }
     }
-    UNROLLED(j, width) set_lanes(e->H, m + j, first, sum[j]);
+    UNROLLED(j, width) {
+        set_lanes(e->H, m + j, first, sum[j]);
+    }
 }
 
 /* gram = (H @ H.conj().T).T */
@@ -96,8 +107,14 @@ static void reflect(irs_engine *e) {
     EACH_VECTOR(first, e->Rp) {
         int m = 0;
         for (; m + 5 <= e->M; m += 5) reflect_block(e, m, first, 5);
-        if (m + 4 <= e->M) reflect_block(e, m, first, 4), m += 4;
-        if (m + 2 <= e->M) reflect_block(e, m, first, 2), m += 2;
+        if (m + 4 <= e->M) {
+            reflect_block(e, m, first, 4);
+            m += 4;
+        }
+        if (m + 2 <= e->M) {
+            reflect_block(e, m, first, 2);
+            m += 2;
+        }
         if (m < e->M) reflect_block(e, m, first, 1);
     }
     update_gram(e);
@@ -106,25 +123,36 @@ static void reflect(irs_engine *e) {
 
 INLINE void gradient_block(irs_engine *e, int n, const int width) {
     cvec sum[4];
-    UNROLLED(j, width) sum[j] = cv_zero();
+    UNROLLED(j, width) {
+        sum[j] = cv_zero();
+    }
     EACH_VECTOR(first, e->Rp) {
         cvec inner[4];
-        UNROLLED(j, width) inner[j] = cv_zero();
+        UNROLLED(j, width) {
+            inner[j] = cv_zero();
+        }
         if (e->problem.cascaded) {
-            for (int m = 0; m < e->M; m++)
-                UNROLLED(j, width)
+            for (int m = 0; m < e->M; m++) {
+                UNROLLED(j, width) {
                     sum[j] = cv_add_mul(sum[j], lanes(e->H_gradient, m, first),
                                         cv_conj(element_path(e, n + j, m, first)));
+                }
+            }
             continue;
         }
-        for (int m = 0; m < e->M; m++)
-            UNROLLED(j, width)
+        for (int m = 0; m < e->M; m++) {
+            UNROLLED(j, width) {
                 inner[j] = cv_add_mul(inner[j], lanes(e->H_gradient, m, first),
                                       cv_conj(cv_splat(entry(e->G, n + j, m))));
-        UNROLLED(j, width)
+            }
+        }
+        UNROLLED(j, width) {
             sum[j] = cv_add_mul(sum[j], inner[j], cv_conj(lanes(e->reflected, n + j, first)));
+        }
     }
-    UNROLLED(j, width) set_entry(e->x_gradient, 0, n + j, cv_total(sum[j]));
+    UNROLLED(j, width) {
+        set_entry(e->x_gradient, 0, n + j, cv_total(sum[j]));
+    }
 }
 
 /* x_gradient = einsum("im,inm->n", H_gradient, cascaded.conj()). Complex gradients are ∂f/∂conj(·). */
@@ -139,9 +167,12 @@ static void pull_back(irs_engine *e) {
 static void change_element(irs_engine *e, int n, cx reflection) {
     cvec change = cv_splat(cx_sub(reflection, entry(e->x, 0, n)));
     set_entry(e->x, 0, n, reflection);
-    for (int m = 0; m < e->M; m++)
-        EACH_VECTOR(first, e->Rp)
-            set_lanes(e->H, m, first, cv_add_mul(lanes(e->H, m, first), change, element_path(e, n, m, first)));
+    for (int m = 0; m < e->M; m++) {
+        EACH_VECTOR(first, e->Rp) {
+            set_lanes(e->H, m, first,
+                      cv_add_mul(lanes(e->H, m, first), change, element_path(e, n, m, first)));
+        }
+    }
     update_gram(e);
 }
 

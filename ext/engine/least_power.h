@@ -53,7 +53,10 @@ static double least_power(irs_engine *e, const track *t) {
         double moved = 0;
         if (factor_links(e, t)) {
             solve_links(e, t->count, 0, next);
-            for (int s = 0; s < t->count; s++) moved = larger(moved, fabs(next[s] * e->loading[t->served[s]] - 1) * smaller(1, next[s] / LEAST_UPLINK * 1e-6));
+            for (int s = 0; s < t->count; s++) {
+                moved = larger(moved, fabs(next[s] * e->loading[t->served[s]] - 1) *
+                                          smaller(1, next[s] / LEAST_UPLINK * 1e-6));
+            }
             if (moved < 1e-5 || round > 30) return solve_links(e, t->count, 1, e->share);
         } else {
             /* Each user asks for twice what its interference calls for, which heads for zero forcing. */
@@ -82,7 +85,8 @@ static double power_objective(irs_engine *e, const track *t, depth wanted) {
         for (int s = 0; s < t->count; s++) {
             int k = t->served[s];
             EACH_VECTOR(first, e->Rp) {
-                vec own = unit(k, first), uplink = load(e->served_mask + first) * reciprocal(load(e->loading + first));
+                vec own = unit(k, first),
+                    uplink = load(e->served_mask + first) * reciprocal(load(e->loading + first));
                 vec slope = uplink * (own / e->target[k] - (1 - own)) * (e->share[s] / e->norm[s] / power);
                 set_lanes(e->pull, s, first, cv_scale(lanes(e->Y, s, first), slope));
             }

@@ -2,9 +2,16 @@
 #pragma once
 #include "simd.h"
 
-typedef struct { double re, im; } cx;
-typedef struct { vec re, im; } cvec;
-typedef struct { double *re, *im; int stride; } cmat; /* the stride is padded; spare lanes hold zeros */
+typedef struct {
+    double re, im;
+} cx;
+typedef struct {
+    vec re, im;
+} cvec;
+typedef struct {
+    double *re, *im;
+    int stride;
+} cmat; /* the stride is padded; spare lanes hold zeros */
 
 INLINE cx cx_add(cx a, cx b) { return (cx){a.re + b.re, a.im + b.im}; }
 INLINE cx cx_sub(cx a, cx b) { return (cx){a.re - b.re, a.im - b.im}; }
@@ -52,24 +59,32 @@ INLINE cmat from_row(cmat a, int row) {
 }
 
 INLINE void clear_rows(cmat a, int rows) {
-    EACH_VECTOR(i, rows * a.stride) set_lanes(a, 0, i, cv_zero());
+    EACH_VECTOR(i, rows * a.stride) {
+        set_lanes(a, 0, i, cv_zero());
+    }
 }
 INLINE void scale_rows(cmat to, cmat from, int rows, double factor) {
-    EACH_VECTOR(i, rows * from.stride) set_lanes(to, 0, i, cv_scale(lanes(from, 0, i), splat(factor)));
+    EACH_VECTOR(i, rows * from.stride) {
+        set_lanes(to, 0, i, cv_scale(lanes(from, 0, i), splat(factor)));
+    }
 }
 INLINE void copy_rows(cmat to, cmat from, int rows) { scale_rows(to, from, rows, 1); }
 
 /* Re Σ conj(a) b over whole rows. */
 INLINE double inner_rows(cmat a, cmat b, int rows) {
     vec sum = {0};
-    EACH_VECTOR(i, rows * a.stride) sum += cv_inner(lanes(a, 0, i), lanes(b, 0, i));
+    EACH_VECTOR(i, rows * a.stride) {
+        sum += cv_inner(lanes(a, 0, i), lanes(b, 0, i));
+    }
     return total(sum);
 }
 
 /* Σ a conj(b) over the first row of each. */
 INLINE cx row_product(cmat a, cmat b) {
     cvec sum = cv_zero();
-    EACH_VECTOR(i, a.stride) sum = cv_add_mul(sum, lanes(a, 0, i), cv_conj(lanes(b, 0, i)));
+    EACH_VECTOR(i, a.stride) {
+        sum = cv_add_mul(sum, lanes(a, 0, i), cv_conj(lanes(b, 0, i)));
+    }
     return cv_total(sum);
 }
 
@@ -84,11 +99,19 @@ INLINE void multiply(cmat out, cmat a, cmat b, int rows, int inner, int flags) {
             for (int k = 0; k < inner; k++) {
                 cx left = flags & TRANSPOSE_A ? entry(a, k, row) : entry(a, row, k);
                 cvec right = lanes(b, k, first);
-                rr += left.re * right.re, ii += left.im * right.im;
-                ri += left.re * right.im, ir += left.im * right.re;
+                rr += left.re * right.re;
+                ii += left.im * right.im;
+                ri += left.re * right.im;
+                ir += left.im * right.re;
             }
-            if (flags & CONJUGATE_A) ii = -ii, ir = -ir;
-            if (flags & CONJUGATE_B) ii = -ii, ri = -ri;
+            if (flags & CONJUGATE_A) {
+                ii = -ii;
+                ir = -ir;
+            }
+            if (flags & CONJUGATE_B) {
+                ii = -ii;
+                ri = -ri;
+            }
             cvec sum = {rr - ii, ri + ir};
             set_lanes(out, row, first, flags & ACCUMULATE ? cv_add(sum, lanes(out, row, first)) : sum);
         }
@@ -131,7 +154,9 @@ static void diagonalise(cmat a, cmat vectors, int size, double tolerance) {
     double trace = 0;
     for (int row = 0; row < size; row++) {
         trace += entry(a, row, row).re;
-        EACH_VECTOR(first, width) set_lanes(vectors, row, first, cv_zero());
+        EACH_VECTOR(first, width) {
+            set_lanes(vectors, row, first, cv_zero());
+        }
         set_entry(vectors, row, row, (cx){1, 0});
     }
     double negligible = 1e-36 * trace * trace + 1e-300;
@@ -152,7 +177,8 @@ static void diagonalise(cmat a, cmat vectors, int size, double tolerance) {
                     EACH_VECTOR(first, width) {
                         cvec u = lanes(both[which], p, first), v = lanes(both[which], q, first);
                         set_lanes(both[which], p, first, cv_sub_mul(cv_scale(u, splat(cosine)), sine, v));
-                        set_lanes(both[which], q, first, cv_add_mul(cv_scale(v, splat(cosine)), cv_conj(sine), u));
+                        set_lanes(both[which], q, first,
+                                  cv_add_mul(cv_scale(v, splat(cosine)), cv_conj(sine), u));
                     }
                 }
                 for (int row = 0; row < size; row++) {

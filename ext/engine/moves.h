@@ -3,7 +3,9 @@
 #pragma once
 #include "ascent.h"
 
-INLINE cvec slot(cmat a, ptrdiff_t index) { return (cvec){load(a.re + index * LANES), load(a.im + index * LANES)}; }
+INLINE cvec slot(cmat a, ptrdiff_t index) {
+    return (cvec){load(a.re + index * LANES), load(a.im + index * LANES)};
+}
 INLINE void set_slot(cmat a, ptrdiff_t index, cvec value) {
     store(a.re + index * LANES, value.re), store(a.im + index * LANES, value.im);
 }
@@ -21,7 +23,9 @@ static void candidate_grams(irs_engine *e, const track *t, const move *moves, in
     UNROLLED(lane, LANES) {
         int n = moves[lane].element;
         cx step = cx_sub(state_reflection(e, n, moves[lane].state), entry(e->x, 0, n));
-        element[lane] = n, change.re[lane] = step.re, change.im[lane] = step.im;
+        element[lane] = n;
+        change.re[lane] = step.re;
+        change.im[lane] = step.im;
     }
     if (e->problem.cascaded) {
         for (int b = 0; b < size; b++) {
@@ -31,7 +35,8 @@ static void candidate_grams(irs_engine *e, const track *t, const move *moves, in
             }
             for (int a = 0; a <= b; a++) {
                 cvec sum = cv_zero();
-                for (int m = 0; m < M; m++) sum = cv_add_mul(sum, cv_conj(slot(rows, a * M + m)), slot(rows, b * M + m));
+                for (int m = 0; m < M; m++)
+                    sum = cv_add_mul(sum, cv_conj(slot(rows, a * M + m)), slot(rows, b * M + m));
                 set_slot(gram, a * size + b, sum);
             }
         }
@@ -41,16 +46,21 @@ static void candidate_grams(irs_engine *e, const track *t, const move *moves, in
     vec energy = {0};
     for (int m = 0; m < M; m++) {
         cvec g = gather(e->G, element * (uint64_t)M, m);
-        set_slot(rows, 2 * size + m, g), energy += cv_power(g);
+        set_slot(rows, 2 * size + m, g);
+        energy += cv_power(g);
     }
     for (int b = 0; b < size; b++) {
         cvec u = cv_mul(change, gather(e->reflected, element * (uint64_t)e->Rp, t->served[b]));
         cvec overlap = cv_scale(u, energy / 2);
-        for (int m = 0; m < M; m++)
-            overlap = cv_add_mul(overlap, cv_conj(slot(rows, 2 * size + m)), cv_splat(entry(e->H, m, t->served[b])));
-        set_slot(rows, b, u), set_slot(rows, size + b, overlap);
+        for (int m = 0; m < M; m++) {
+            overlap = cv_add_mul(overlap, cv_conj(slot(rows, 2 * size + m)),
+                                 cv_splat(entry(e->H, m, t->served[b])));
+        }
+        set_slot(rows, b, u);
+        set_slot(rows, size + b, overlap);
         for (int a = 0; a <= b; a++) {
-            cvec sum = cv_add_mul(cv_splat(entry(e->gram, t->served[a], t->served[b])), cv_conj(slot(rows, a)), overlap);
+            cvec sum = cv_add_mul(cv_splat(entry(e->gram, t->served[a], t->served[b])),
+                                  cv_conj(slot(rows, a)), overlap);
             set_slot(gram, a * size + b, cv_add_mul(sum, cv_conj(slot(rows, size + a)), u));
         }
     }
@@ -66,8 +76,10 @@ static void sweep_candidates(irs_engine *e, int count, int size) {
         for (int a = 0; a < size; a++) {
             if (a == pivot) continue;
             cvec scaled = cv_scale(slot(column, a), inverse);
-            for (int b = a; b < size; b++)
-                set_slot(gram, a * size + b, cv_sub_mul(slot(gram, a * size + b), scaled, cv_conj(slot(column, b))));
+            for (int b = a; b < size; b++) {
+                set_slot(gram, a * size + b,
+                         cv_sub_mul(slot(gram, a * size + b), scaled, cv_conj(slot(column, b))));
+            }
             if (a < pivot) set_slot(gram, a * size + pivot, scaled);
             else set_slot(gram, pivot * size + a, cv_conj(scaled));
         }
@@ -92,7 +104,10 @@ static vec candidate_rates(irs_engine *e, const track *t, const double *loading,
             if (e->against_eve) minus_x = cv_sub_mul(minus_x, nulling, cv_conj(slot(gram, i * size + count)));
             power[i] = loading[i] * cv_power(minus_x);
             norm -= power[i];
-            if (i == s) norm -= minus_x.re, own = 1 + loading[s] * minus_x.re;
+            if (i == s) {
+                norm -= minus_x.re;
+                own = 1 + loading[s] * minus_x.re;
+            }
         }
         vec scale = e->share[s] * reciprocal(vmax(norm, splat(1e-100)));
         power[s] = splat(0);
@@ -102,7 +117,8 @@ static vec candidate_rates(irs_engine *e, const track *t, const double *loading,
     }
     for (int s = 0; s < count; s++) {
         vec stream = user_rate(e, signal[s] * reciprocal(rest[s])).value;
-        if (e->against_eve) stream -= eve_rate(e, leak[s] * reciprocal(vmax(at_eve - leak[s], splat(1)))).value;
+        if (e->against_eve)
+            stream -= eve_rate(e, leak[s] * reciprocal(vmax(at_eve - leak[s], splat(1)))).value;
         value += e->weight[t->served[s]] * stream;
     }
     return value;
@@ -142,9 +158,11 @@ static void score_moves(irs_engine *e, const track *t, goal aim, move *moves, in
             store(diagonal, load(diagonal) + loading[s]);
         }
         sweep_candidates(e, t->count, size);
-        vec value = aim == LEAST_POWER ? candidate_power(e, t, loading) : candidate_rates(e, t, loading, size);
+        vec value =
+            aim == LEAST_POWER ? candidate_power(e, t, loading) : candidate_rates(e, t, loading, size);
         value = choose((bits)(value < INFINITY), value, splat(-INFINITY));
         for (int lane = 0; lane < LANES; lane++) moves[first + lane].score = value[lane];
     }
-    e->work += count * (12 + 0.7 * size * e->M * (e->problem.cascaded ? size / 2. : 1) + 0.25 * size * size * size);
+    e->work +=
+        count * (12 + 0.7 * size * e->M * (e->problem.cascaded ? size / 2. : 1) + 0.25 * size * size * size);
 }

@@ -2,7 +2,9 @@
 #pragma once
 #include "beams.h"
 
-typedef struct { vec value, slope; } rate_term;
+typedef struct {
+    vec value, slope;
+} rate_term;
 
 /* ln(1 + γ) + backoff (√(V + ε) - √ε) and its derivative, with V = 2γ / (1 + γ).
  * ε rounds off the infinite slope of √V at 0. */
@@ -45,7 +47,8 @@ static double sum_of_streams(irs_engine *e, const track *t, const double *scale,
         store(slopes->other + first, -weight * user.slope * inverse * sinr);
         vec leak_slope = {0};
         if (e->against_eve) {
-            inverse = reciprocal(vmax(at_eve - leak, splat(1))), sinr = leak * inverse;
+            inverse = reciprocal(vmax(at_eve - leak, splat(1)));
+            sinr = leak * inverse;
             rate_term eve = eve_rate(e, sinr);
             user.value -= eve.value;
             jamming += weight * eve.slope * inverse * sinr;
@@ -83,8 +86,10 @@ static void steering_gradient(irs_engine *e, const track *t, const double *by_no
         e->gradient[e->at.release + k] = -2 * release * by_nulling;
         by_residual -= by_nulling * e->nulling[s] * release * release;
         cvec amount = cv_splat(cx_scale(along, e->nulling[s]));
-        EACH_VECTOR(first, e->Rp)
-            set_lanes(e->adjoint, s, first, cv_add_mul(lanes(e->adjoint, s, first), amount, lanes(towards_eve, 0, first)));
+        EACH_VECTOR(first, e->Rp) {
+            set_lanes(e->adjoint, s, first,
+                      cv_add_mul(lanes(e->adjoint, s, first), amount, lanes(towards_eve, 0, first)));
+        }
     }
     EACH_VECTOR(first, e->Rp) {
         vec by_loading = {0};
@@ -116,7 +121,9 @@ static double nominal_objective(irs_engine *e, const track *t, depth wanted) {
     double value = sum_of_streams(e, t, scale, &slopes);
     if (wanted == VALUE_ONLY) return value;
 
-    EACH_VECTOR(i, e->at.theta) store(e->gradient + i, splat(0));
+    EACH_VECTOR(i, e->at.theta) {
+        store(e->gradient + i, splat(0));
+    }
     for (int s = 0; s < t->count; s++) {
         int k = t->served[s];
         vec by_scale = {0};

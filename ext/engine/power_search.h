@@ -1,7 +1,7 @@
 /* The search of `unknown-eve`: as many users as can be guaranteed their rate, at the least power.
  * The pattern is chosen for nominal targets that carry a margin, and the certificate sets the margins. */
 #pragma once
-#include "search.h"
+#include "tracking.h"
 
 /* Writes an orthonormal basis of the beams that reach no served user to the last rows of `basis`, by
  * Householder reflections, and returns the rank of the users' channels. */
@@ -17,7 +17,9 @@ static int null_space(irs_engine *e, const track *t) {
         clear_rows(mirror, 1);
         for (int row = 0; row < left; row++) {
             cvec sum = cv_zero();
-            EACH_VECTOR(first, e->Mp) sum = cv_add_mul(sum, lanes(rest, row, first), lanes(h, 0, first));
+            EACH_VECTOR(first, e->Mp) {
+                sum = cv_add_mul(sum, lanes(rest, row, first), lanes(h, 0, first));
+            }
             set_entry(mirror, 0, row, cv_total(sum));
         }
         double energy = inner_rows(mirror, mirror, 1);
@@ -39,7 +41,8 @@ static void set_targets(irs_engine *e, const double *margin) {
 }
 
 /* Finds beams and noise for a placed track with which every served user's worst case meets the target,
- * by correcting `margin`. On success they are in `beams`; otherwise `stream` is least for the user to blame. */
+ * by correcting `margin`. On success they are in `beams`; otherwise `stream` is least for the user to blame.
+ */
 static int meet_targets(irs_engine *e, track *t, double *margin) {
     const irs_problem *p = &e->problem;
     int rank = null_space(e, t), K = e->K, over_budget = 0;
@@ -51,12 +54,16 @@ static int meet_targets(irs_engine *e, track *t, double *margin) {
         for (int s = 0; s < t->count; s++) e->share[s] /= larger(power, 1);
         write_beams(e, t);
         int noise_beams = e->result.noise_beams = power < 1 ? e->M - rank : 0;
-        if (noise_beams) scale_rows(from_row(e->beams, K), from_row(e->basis, rank), noise_beams, sqrt((1 - power) / noise_beams));
+        if (noise_beams) {
+            scale_rows(from_row(e->beams, K), from_row(e->basis, rank), noise_beams,
+                       sqrt((1 - power) / noise_beams));
+        }
         round_beams(e, K + noise_beams);
         certify(e, noise_beams, 0);
         for (int s = 0; s < t->count; s++) {
             ratio[s] = e->result.sinr[t->served[s]] / p->target_sinr;
-            lowest = smaller(lowest, ratio[s]), highest = larger(highest, ratio[s]);
+            lowest = smaller(lowest, ratio[s]);
+            highest = larger(highest, ratio[s]);
             if (ratio[s] > 1e-12) continue;
             e->stream[t->served[s]] = -INFINITY; /* the error can cancel this signal, whatever its power */
             return 0;
@@ -68,11 +75,14 @@ static int meet_targets(irs_engine *e, track *t, double *margin) {
         else if (round > 5) headroom = smaller(1.5 * headroom + 1e-6, 0.05);
         over_budget = power > 1 && lowest < 1 + 1e-10 ? over_budget + 1 : 0;
         if (over_budget > (damping < 1 ? 6 : 1)) return 0;
-        for (int s = 0; s < t->count; s++) correction += ratio[s] = log((1 + headroom) / (ratio[s] * larger(power, 1)));
+        for (int s = 0; s < t->count; s++)
+            correction += ratio[s] = log((1 + headroom) / (ratio[s] * larger(power, 1)));
         /* More power for data leaves less noise to leak, which can make the correction swing. */
-        if (correction * last_correction < -0.5 * square(last_correction) && fabs(correction) > 0.05) damping /= 2;
+        if (correction * last_correction < -0.5 * square(last_correction) && fabs(correction) > 0.05)
+            damping /= 2;
         last_correction = correction;
-        for (int s = 0; s < t->count; s++) margin[t->served[s]] = larger(1, margin[t->served[s]] * exp(damping * ratio[s]));
+        for (int s = 0; s < t->count; s++)
+            margin[t->served[s]] = larger(1, margin[t->served[s]] * exp(damping * ratio[s]));
     }
     return 0;
 }
@@ -83,7 +93,9 @@ static void reset_margins(const irs_engine *e, double *margin) {
 
 /* A quick search for one set of users. Returns whether they can all be served. */
 static int try_users(irs_engine *e, track *t, double *margin) {
-    reset_margins(e, margin), set_targets(e, margin), reset_beams(e, t);
+    reset_margins(e, margin);
+    set_targets(e, margin);
+    reset_beams(e, t);
     if (!e->pattern_given) leave_grid(e, t);
     develop(e, t, LEAST_POWER, -INFINITY);
     if (wants_grid(e)) take_to_grid(e, t, LEAST_POWER, 0, t->value > -0.1 ? 20 : 0);
@@ -92,8 +104,14 @@ static int try_users(irs_engine *e, track *t, double *margin) {
 
 /* Drops users from a placed track until the rest can be served. */
 static void shed_users(irs_engine *e, track *t, double *margin) {
-    while (t->count && !meet_targets(e, t, margin)) drop_user(e, t, weakest_stream(e, t)), reset_margins(e, margin);
-    if (!t->count) clear_rows(e->beams, e->K), e->result.noise_beams = 0;
+    while (t->count && !meet_targets(e, t, margin)) {
+        drop_user(e, t, weakest_stream(e, t));
+        reset_margins(e, margin);
+    }
+    if (!t->count) {
+        clear_rows(e->beams, e->K);
+        e->result.noise_beams = 0;
+    }
 }
 
 static void power_from_cold(irs_engine *e, tracker *memory) {
@@ -102,11 +120,13 @@ static void power_from_cold(irs_engine *e, tracker *memory) {
     int waiting[IRS_MAX_USERS];
     /* Whatever the power, Σ γ / (1 + γ) stays below the number of antennas. */
     serve_strongest(e, best, (int)smaller(IRS_MAX_USERS, ceil(e->M * (1 + 1 / sinr)) - 1 + (sinr > 1e12)));
-    scatter_phases(e, best, 1), place(e, best);
+    scatter_phases(e, best, 1);
+    place(e, best);
     if (!best->count && wants_grid(e)) quantise(e, best, LEAST_POWER, 0, 0);
     for (int retries = 2; best->count && !try_users(e, best, margin);) {
         /* A near miss may be a poor peak. */
-        if (best->value > -0.3 && retries-- > 0 && !e->pattern_given && !out_of_time(e)) scatter_phases(e, best, 1);
+        if (best->value > -0.3 && retries-- > 0 && !e->pattern_given && !out_of_time(e))
+            scatter_phases(e, best, 1);
         else drop_user(e, best, weakest_stream(e, best));
     }
     /* Dropping the dearest user is greedy: see whether anyone fits after all, perhaps after a swap. */
@@ -117,12 +137,19 @@ static void power_from_cold(irs_engine *e, tracker *memory) {
         if (index >= count && index % 2) drop_user(e, other, random_below(e, other->count));
         add_user(e, other, waiting[index < count ? index : random_below(e, count)]);
         scatter_phases(e, other, index < count ? 0.1 : 0.5);
-        if (!try_users(e, other, other_margin) || (other->count == best->count && other->value <= best->value + 1e-3)) continue;
-        copy_track(e, best, other), memcpy(margin, other_margin, sizeof other_margin);
+        if (!try_users(e, other, other_margin) ||
+            (other->count == best->count && other->value <= best->value + 1e-3)) {
+            continue;
+        }
+        copy_track(e, best, other);
+        memcpy(margin, other_margin, sizeof other_margin);
     }
     if (best->count && !e->pattern_given && !out_of_time(e)) {
-        set_targets(e, margin), place(e, best), appraise(e, best, LEAST_POWER);
-        copy_track(e, other, best), leave_grid(e, other);
+        set_targets(e, margin);
+        place(e, best);
+        appraise(e, best, LEAST_POWER);
+        copy_track(e, other, best);
+        leave_grid(e, other);
         explore(e, other, LEAST_POWER, cold_budget(e), 1);
         memcpy(other_margin, margin, sizeof other_margin);
         if (meet_targets(e, other, other_margin) && keep_better(e, best, other, 0)) {
@@ -130,7 +157,8 @@ static void power_from_cold(irs_engine *e, tracker *memory) {
             return;
         }
     }
-    place(e, best), shed_users(e, best, margin);
+    place(e, best);
+    shed_users(e, best, margin);
 }
 
 static void power_from_warm(irs_engine *e, tracker *memory, int effort) {
@@ -149,12 +177,21 @@ static int power_rival_turn(irs_engine *e, tracker *memory, int effort) {
         int index = memory->proposals++ % 4096, admit = count && (index % 3 < 2 || !best->count);
         propose(e, rival, best, LEAST_POWER, admit ? 0 : index);
         if (admit && index % 3 == 1 && best->count) drop_user(e, rival, weakest_stream(e, best));
-        if (admit) add_user(e, rival, waiting[index / 3 % count]), reset_beams(e, rival);
+        if (admit) {
+            add_user(e, rival, waiting[index / 3 % count]);
+            reset_beams(e, rival);
+        }
     }
-    if (!rival->count || !advance_rival(e, rival, LEAST_POWER, age, effort, best->value) || !(rival->value > 0)) return 0;
-    if (rival->count < best->count || (rival->count == best->count && rival->value < best->value + 2e-3)) return 0;
+    if (!rival->count || !advance_rival(e, rival, LEAST_POWER, age, effort, best->value) ||
+        !(rival->value > 0)) {
+        return 0;
+    }
+    if (rival->count < best->count || (rival->count == best->count && rival->value < best->value + 2e-3))
+        return 0;
     memcpy(other_margin, memory->margin, sizeof other_margin);
     if (!meet_targets(e, rival, other_margin)) return 0;
-    copy_track(e, best, rival), memcpy(memory->margin, other_margin, sizeof other_margin), *age = 0;
+    copy_track(e, best, rival);
+    memcpy(memory->margin, other_margin, sizeof other_margin);
+    *age = 0;
     return 1;
 }

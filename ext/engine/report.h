@@ -26,7 +26,8 @@ static double score_beams(irs_engine *e, int noise_beams) {
     certify(e, noise_beams, e->problem.has_eve);
     e->backoff_share = 1;
     EACH_VECTOR(first, e->K) {
-        vec rate = user_rate(e, load(r->sinr + first)).value / LN2, leak = eve_rate(e, load(r->eve_sinr + first)).value / LN2;
+        vec rate = user_rate(e, load(r->sinr + first)).value / LN2,
+            leak = eve_rate(e, load(r->eve_sinr + first)).value / LN2;
         store(r->rates + first, vmax(rate, splat(0)));
         store(r->secrecy_rates + first, vmax(rate - leak, splat(0)));
     }
@@ -73,7 +74,9 @@ static void export_design(irs_engine *e, const track *t) {
     export_columns(e, r->Q, from_row(e->beams, e->K), r->noise_beams);
     memcpy(r->states, t->states, e->N);
     for (int n = 0; n < e->N; n++) {
-        r->reflection[2 * n] = e->x.re[n], r->reflection[2 * n + 1] = e->x.im[n];
-        r->theta[n] = t->on_grid ? e->state_phase[table_row(e, n) + t->states[n]] : wrapped(t->variables[e->at.theta + n]);
+        r->reflection[2 * n] = e->x.re[n];
+        r->reflection[2 * n + 1] = e->x.im[n];
+        r->theta[n] = t->on_grid ? e->state_phase[table_row(e, n) + t->states[n]]
+                                 : wrapped(t->variables[e->at.theta + n]);
     }
 }

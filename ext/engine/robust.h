@@ -37,8 +37,10 @@ static double write_free_beams(irs_engine *e, const track *t) {
     for (int k = 0; k < K; k++) {
         double served = e->served_mask[k];
         scale_rows(from_row(e->beams, k), from_row(base, k), 1, served);
-        EACH_VECTOR(first, e->Rp)
-            set_lanes(e->Y, k, first, cv_scale(cv_sub(lanes(aim, k, first), lanes(e->Y, k, first)), splat(served)));
+        EACH_VECTOR(first, e->Rp) {
+            set_lanes(e->Y, k, first,
+                      cv_scale(cv_sub(lanes(aim, k, first), lanes(e->Y, k, first)), splat(served)));
+        }
     }
     multiply(e->X, e->Y, e->inverse, K, K + 1, 0);
     multiply(e->beams, e->X, e->H_rows, K, K + 1, CONJUGATE_B | ACCUMULATE);
@@ -67,8 +69,10 @@ static void add_bound_gradient(irs_engine *e, const bound *b, int receiver, int 
             cvec left = cv_splat(cx_scale(entry(worst, 0, j), by_spread));
             cvec left_rounded = cv_splat(cx_scale(entry(rounded, 0, j), by_spread * rounding));
             EACH_VECTOR(first, rows.stride) {
-                cvec sum = cv_add_mul(lanes(e->spread_gradient, j, first), left, cv_conj(lanes(worst, 0, first)));
-                set_lanes(e->spread_gradient, j, first, cv_add_mul(sum, left_rounded, cv_conj(lanes(rounded, 0, first))));
+                cvec sum =
+                    cv_add_mul(lanes(e->spread_gradient, j, first), left, cv_conj(lanes(worst, 0, first)));
+                set_lanes(e->spread_gradient, j, first,
+                          cv_add_mul(sum, left_rounded, cv_conj(lanes(rounded, 0, first))));
             }
         }
         set_entry(e->pull, e->active[j], receiver,
@@ -81,9 +85,10 @@ static void free_beam_gradient(irs_engine *e, const track *t, double factor, dep
     int K = e->K, M = e->M;
     cmat by_beams = e->beam_gradient, by_aim = aim_of(e, e->gradient), by_base = base_of(e, e->gradient);
     multiply(by_beams, e->pull, e->H_rows, K, K + 1, CONJUGATE_B);
-    for (int s = 0; s < t->count; s++)
-        multiply(from_row(by_beams, t->served[s]), from_row(e->spread_gradient, s), e->metric_beams, 1, t->count,
-                 ACCUMULATE);
+    for (int s = 0; s < t->count; s++) {
+        multiply(from_row(by_beams, t->served[s]), from_row(e->spread_gradient, s), e->metric_beams, 1,
+                 t->count, ACCUMULATE);
+    }
     double backoff = t->variables[e->at.backoff], radial = inner_rows(by_beams, e->beams, K);
     store(e->gradient + e->at.backoff, splat(0));
     e->gradient[e->at.backoff] = -2 * radial * backoff / (1 + backoff * backoff);
@@ -97,8 +102,11 @@ static void free_beam_gradient(irs_engine *e, const track *t, double factor, dep
     scale_rows(e->adjoint, e->adjoint, K, -1);
     multiply(by_base, e->adjoint, e->H_rows, K, K + 1, CONJUGATE_B | ACCUMULATE);
     if (wanted == JOINT_GRADIENT) {
-        EACH_VECTOR(i, K * e->Rp)
-            set_lanes(e->pull, 0, i, cv_add(lanes(e->pull, 0, i), cv_scale(lanes(e->adjoint, 0, i), splat(factor ? 1 / factor : 0))));
+        EACH_VECTOR(i, K * e->Rp) {
+            set_lanes(e->pull, 0, i,
+                      cv_add(lanes(e->pull, 0, i),
+                             cv_scale(lanes(e->adjoint, 0, i), splat(factor ? 1 / factor : 0))));
+        }
         multiply(e->H_gradient, e->beams, e->pull, M, K, ADJOINT_A);
         multiply(e->H_gradient, by_base, e->X, M, K, ADJOINT_A | ACCUMULATE);
         phase_gradient(e);
@@ -115,7 +123,8 @@ static double robust_objective(irs_engine *e, const track *t, depth wanted) {
     memcpy(e->active, t->served, count * sizeof(int));
     decompose_spread(e, count, 1e-7);
     e->spread_gradient.stride = padded(count);
-    clear_rows(e->spread_gradient, count), clear_rows(e->pull, K);
+    clear_rows(e->spread_gradient, count);
+    clear_rows(e->pull, K);
     for (int eve = 0; eve < 2; eve++) {
         for (int s = 0; s < count; s++) {
             int k = t->served[s], receiver = eve ? K : k;
@@ -126,7 +135,8 @@ static double robust_objective(irs_engine *e, const track *t, depth wanted) {
             double weight = eve ? -e->weight[k] : e->weight[k];
             e->stream[k] = (eve ? e->stream[k] : 0) + weight * term.value[0];
             value += weight * term.value[0];
-            e->disturbance[receiver] = worst.sinr > 0 && !eve ? cx_power(entry(e->received, k, k)) / worst.sinr : 1;
+            e->disturbance[receiver] =
+                worst.sinr > 0 && !eve ? cx_power(entry(e->received, k, k)) / worst.sinr : 1;
             if (wanted != VALUE_ONLY && worst.sinr > 0)
                 add_bound_gradient(e, &worst, receiver, s, count, weight * term.slope[0]);
         }

@@ -1,7 +1,7 @@
 /* The search of `robust`. The `perfect` search runs first and its design is always a candidate, so the
  * result is never worse than that design scored the same way. */
 #pragma once
-#include "search.h"
+#include "tracking.h"
 
 /* Makes a placed track robust, from the nominal `beams` that were written for it. */
 static void start_robust(irs_engine *e, track *t) {
@@ -10,7 +10,8 @@ static void start_robust(irs_engine *e, track *t) {
     appraise(e, t, WORST_RATE);
 }
 
-/* At high SNR, more power can only help Eve: the error saturates the users. Halves the amplitude while that pays. */
+/* At high SNR, more power can only help Eve: the error saturates the users. Halves the amplitude while that
+ * pays. */
 static void back_off(irs_engine *e, track *t) {
     double *backoff = t->variables + e->at.backoff, kept = larger(fabs(*backoff), 0.1);
     for (double best = t->value; kept < 1e8 && !out_of_time(e); best = t->value, kept = *backoff) {
@@ -27,7 +28,8 @@ static void realign_aims(irs_engine *e, track *t) {
     multiply(e->Y, base_of(e, t->variables), e->H, e->K, e->M, 0);
     EACH_VECTOR(first, e->Rp) {
         cvec overlap = {splat(1e-60), {0}};
-        for (int k = 0; k < e->K; k++) overlap = cv_add_mul(overlap, lanes(e->Y, k, first), cv_conj(lanes(aim, k, first)));
+        for (int k = 0; k < e->K; k++)
+            overlap = cv_add_mul(overlap, lanes(e->Y, k, first), cv_conj(lanes(aim, k, first)));
         cvec turn = cv_scale(overlap, reciprocal_root(cv_power(overlap) + 1e-200));
         for (int k = 0; k < e->K; k++) set_lanes(aim, k, first, cv_mul(lanes(aim, k, first), turn));
     }
@@ -66,7 +68,8 @@ static void approach(irs_engine *e, track *t, int to_grid, int iterations) {
     ascend(e, t, NOMINAL_RATE, ALL_PHASES, long_blocks(iterations / 3, 1e-2, 1));
     ascend(e, t, NOMINAL_RATE, ALL_PHASES, smoothed(iterations, 1e-2, 1e-3));
     if (to_grid) take_to_grid(e, t, NOMINAL_RATE, random_unit(e), iterations);
-    nominal_beams(e, t), start_robust(e, t);
+    nominal_beams(e, t);
+    start_robust(e, t);
 }
 
 static void robust_to_grid(irs_engine *e, track *t, double to_beat) {
@@ -77,9 +80,7 @@ static void robust_to_grid(irs_engine *e, track *t, double to_beat) {
 }
 
 /* Leaves the best track placed and its beams in `beams`, and anchors it there for the next estimate. */
-static void robust_beams(irs_engine *e, track *t) {
-    place(e, t), write_free_beams(e, t), adopt_beams(e, t);
-}
+static void robust_beams(irs_engine *e, track *t) { place(e, t), write_free_beams(e, t), adopt_beams(e, t); }
 
 static void robust_from_cold(irs_engine *e, tracker *memory) {
     track *best = &memory->robust_best, *trial = &e->trial;
@@ -102,7 +103,8 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
             copy_track(e, trial, best);
             if (drop) drop_user(e, trial, weakest);
             if (index == -1) leave_grid(e, trial);
-            place(e, trial), appraise(e, trial, WORST_RATE);
+            place(e, trial);
+            appraise(e, trial, WORST_RATE);
         } else {
             propose(e, trial, best, WORST_RATE, index);
             approach(e, trial, wants_grid(e) && random_below(e, 2), 15);
@@ -128,11 +130,16 @@ static void robust_from_warm(irs_engine *e, tracker *memory, int effort) {
     nominal_from_warm(e, memory, effort);
     memory->random = e->random;
     allow_time(e, 1);
-    copy_track(e, nominal, &memory->best), start_robust(e, nominal);
+    copy_track(e, nominal, &memory->best);
+    start_robust(e, nominal);
 
-    place(e, best), realign_aims(e, best);
+    place(e, best);
+    realign_aims(e, best);
     best->variables[e->at.backoff] = larger(fabs(best->variables[e->at.backoff]), 0.02);
-    if (wants_grid(e)) update_metric(e), try_moves(e, best, 2 * effort + min_int(e->N / 48, 8));
+    if (wants_grid(e)) {
+        update_metric(e);
+        try_moves(e, best, 2 * effort + min_int(e->N / 48, 8));
+    }
     ascend(e, best, WORST_RATE, best->on_grid ? BEAMS : ALL_PHASES, smoothed(8 * effort, 1e-4, 1e-4));
     prune(e, best, WORST_RATE);
     keep_better(e, best, nominal, 0);
@@ -144,9 +151,14 @@ static void start_robust_rival(irs_engine *e, tracker *memory) {
     int index = memory->robust_proposals++ % 4096, borrow = wants_grid(e) && index % 2;
     if (borrow) {
         /* The nominal search is the better one on the grid: try its pattern with these users. */
-        copy_track(e, rival, best), memcpy(rival->states, memory->best.states, e->N), reset_beams(e, rival);
-        place(e, rival), ascend(e, rival, NOMINAL_RATE, BEAMS, FIT_BEAMS), walk(e, rival, NOMINAL_RATE, 4);
-        nominal_beams(e, rival), start_robust(e, rival);
+        copy_track(e, rival, best);
+        memcpy(rival->states, memory->best.states, e->N);
+        reset_beams(e, rival);
+        place(e, rival);
+        ascend(e, rival, NOMINAL_RATE, BEAMS, FIT_BEAMS);
+        walk(e, rival, NOMINAL_RATE, 4);
+        nominal_beams(e, rival);
+        start_robust(e, rival);
     } else {
         propose(e, rival, best, WORST_RATE, wants_grid(e) ? index / 2 : index);
         approach(e, rival, 0, 12);
@@ -166,8 +178,12 @@ static int robust_rival_turn(irs_engine *e, tracker *memory, int effort) {
     if (*age == 0) {
         start_robust_rival(e, memory);
     } else {
-        place(e, rival), realign_aims(e, rival);
-        if (advance_rival(e, rival, WORST_RATE, age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN)) *age = 0;
+        place(e, rival);
+        realign_aims(e, rival);
+        if (advance_rival(e, rival, WORST_RATE, age, effort, best->value) &&
+            keep_better(e, best, rival, RIVAL_MARGIN)) {
+            *age = 0;
+        }
     }
     return nominal_won;
 }

@@ -1,8 +1,6 @@
-/* Choosing whom to serve and where to start, from cold and while tracking.
- *
- * The objective has many peaks, so both work the same way: propose a change to the best design (a user
- * added, dropped or swapped, or new phases), climb from there, and keep the better. A cold solve does so
- * until its budget of work is spent. While tracking, a single rival gets a few iterations after each estimate. */
+/* The search from cold. The objective has many peaks, so it proposes a change to the best design (a user
+ * added, dropped or swapped, or new phases), climbs from there and keeps the better, until its budget of work
+ * is spent. */
 #pragma once
 #include "report.h"
 #include "surrogate.h"
@@ -24,8 +22,10 @@ static int list_waiting(const irs_engine *e, const track *t, int *waiting) {
         if (!can_serve(e, k) || position_of(t, k) >= 0) continue;
         int rank = count++;
         double promise = e->weight[k] * log1p(e->strength[k]);
-        for (; rank > 0 && e->weight[waiting[rank - 1]] * log1p(e->strength[waiting[rank - 1]]) < promise; rank--)
+        for (; rank > 0 && e->weight[waiting[rank - 1]] * log1p(e->strength[waiting[rank - 1]]) < promise;
+             rank--) {
             waiting[rank] = waiting[rank - 1];
+        }
         waiting[rank] = k;
     }
     return count;
@@ -33,7 +33,8 @@ static int list_waiting(const irs_engine *e, const track *t, int *waiting) {
 
 static void serve_strongest(const irs_engine *e, track *t, int most) {
     int waiting[IRS_MAX_USERS];
-    t->count = 0, t->served[0] = e->K;
+    t->count = 0;
+    t->served[0] = e->K;
     int count = min_int(list_waiting(e, t, waiting), most);
     for (int s = 0; s < count; s++) add_user(e, t, waiting[s]);
     reset_beams(e, t);
@@ -69,13 +70,15 @@ static void apply_change(const irs_engine *e, track *t, change_kind kind, int le
  * under the present pattern. That is only a guide, so lower ranks get a turn too. */
 static int change_users(irs_engine *e, track *t, change_kind kind) {
     enum { MOST_OPTIONS = 12 };
-    int waiting[IRS_MAX_USERS], joiners = list_waiting(e, t, waiting), leavers = kind == ADD_USER ? 1 : t->count;
+    int waiting[IRS_MAX_USERS], joiners = list_waiting(e, t, waiting),
+                                leavers = kind == ADD_USER ? 1 : t->count;
     if (kind == DROP_USER) joiners = t->count > 1;
     if (kind == NEW_PHASES || !joiners || (kind == ADD_USER && t->count > e->rank)) return 0;
     const track before = *t;
     move options[MOST_OPTIONS];
     int all = joiners * leavers, count = min_int(all, MOST_OPTIONS), rank = 0;
-    e->smoothing = 1e-2, e->backoff_share = 0.5;
+    e->smoothing = 1e-2;
+    e->backoff_share = 0.5;
     for (int i = 0; i < count; i++) {
         int pick = all > count ? random_below(e, all) : i;
         options[i] = (move){pick % leavers, kind == DROP_USER ? 0 : waiting[pick / leavers], 0};
@@ -84,7 +87,8 @@ static int change_users(irs_engine *e, track *t, change_kind kind) {
         *t = before;
     }
     while (rank + 1 < count && random_unit(e) < (e->problem.thorough ? 0.7 : 0.4)) rank++;
-    keep_highest(options, count, rank + 1), keep_highest(options, rank + 1, rank);
+    keep_highest(options, count, rank + 1);
+    keep_highest(options, rank + 1, rank);
     apply_change(e, t, kind, options[rank].element, options[rank].state);
     return 1;
 }
@@ -106,9 +110,11 @@ static void propose(irs_engine *e, track *t, const track *best, goal aim, int in
 /* Climbs from a new start to near its peak, unless it is plainly going to stay below `to_beat`. */
 static void develop(irs_engine *e, track *t, goal aim, double to_beat) {
     if (aim == NOMINAL_RATE && surface_must_null(e, t)) {
-        /* A null is a narrow valley, in which the ascent crawls. So climb while Eve is faint, and let her grow. */
+        /* A null is a narrow valley, in which the ascent crawls. So climb while Eve is faint, and let her
+         * grow. */
         double faint = smaller(1, 3 / e->strength[e->K]);
-        for (; faint < 1 && !out_of_time(e); faint *= 8) ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, faint));
+        for (; faint < 1 && !out_of_time(e); faint *= 8)
+            ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, faint));
         ascend(e, t, aim, ALL_PHASES, long_blocks(12, 5e-4, 1));
     } else if (aim == NOMINAL_RATE) {
         ascend(e, t, aim, ALL_PHASES, long_blocks(6, 1e-2, 1));
@@ -124,12 +130,14 @@ static void polish(irs_engine *e, track *t, goal aim) {
     int iterations = e->problem.thorough ? 300 : 40;
     for (double smoothing = 1e-4; smoothing > 1e-11 && !out_of_time(e); smoothing *= 1e-2) {
         copy_track(e, &e->spare, t);
-        ascend(e, &e->spare, aim, t->on_grid ? BEAMS : ALL_PHASES, smoothed(iterations, smoothing, e->problem.thorough ? 1e-8 : 2e-6));
+        ascend(e, &e->spare, aim, t->on_grid ? BEAMS : ALL_PHASES,
+               smoothed(iterations, smoothing, e->problem.thorough ? 1e-8 : 2e-6));
         prune(e, &e->spare, aim);
         keep_better(e, t, &e->spare, 0);
         if (!e->against_eve || (t->on_grid && !e->problem.thorough && smoothing < 1e-5)) break;
     }
-    place(e, t), appraise(e, t, aim);
+    place(e, t);
+    appraise(e, t, aim);
 }
 
 static void take_to_grid(irs_engine *e, track *t, goal aim, double turn, int rounds) {
@@ -144,7 +152,8 @@ static void take_to_grid(irs_engine *e, track *t, goal aim, double turn, int rou
 static double cold_budget(const irs_engine *e) {
     double size = e->K + 1, iteration = 1200 + 2 * size * size * e->Rp + 2 * pass_cost(e);
     if (e->pattern_given) return (e->problem.thorough ? 3000 : 120) * (iteration - 2 * pass_cost(e));
-    return e->problem.thorough ? smaller(12000 * iteration, larger(6e7, 1000 * iteration)) : smaller(min_int(90 + 5 * e->N, 400) * iteration, 3e7);
+    return e->problem.thorough ? smaller(12000 * iteration, larger(6e7, 1000 * iteration))
+                               : smaller(min_int(90 + 5 * e->N, 400) * iteration, 3e7);
 }
 
 /* Improves a started track by proposals. It ends on the grid if there is one, placed and appraised. */
@@ -170,7 +179,10 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
                 scatter_phases(e, trial, 0.1);
             } else if (index % 3 == 2) {
                 copy_track(e, trial, best);
-                place(e, trial), appraise(e, trial, aim), walk(e, trial, aim, 2 * rounds), prune(e, trial, aim);
+                place(e, trial);
+                appraise(e, trial, aim);
+                walk(e, trial, aim, 2 * rounds);
+                prune(e, trial, aim);
             } else {
                 propose(e, trial, best, aim, index / 3);
                 develop(e, trial, aim, best->value);
@@ -184,80 +196,17 @@ static void explore(irs_engine *e, track *best, goal aim, double budget, double 
     polish(e, best, aim);
 }
 
-enum { RIVAL_CLIMBS = 3, RIVAL_WALKS = 3 };
-
-/* A rival must win by this much, so that the pattern does not flap between equals. */
-#define RIVAL_MARGIN 2e-4
-
-/* Gives a rival its turn on this estimate. Returns whether its value can be set against the best's. */
-static int advance_rival(irs_engine *e, track *t, goal aim, int *age, int effort, double to_beat) {
-    int turn = (*age)++, last = RIVAL_CLIMBS + (wants_grid(e) ? RIVAL_WALKS : 2);
-    if (turn < RIVAL_CLIMBS || !wants_grid(e)) {
-        stage plan = smoothed(6 * effort, turn < RIVAL_CLIMBS ? 1e-2 : 1e-4, 1e-4);
-        ascend(e, t, aim, ALL_PHASES, turn == 0 && aim == NOMINAL_RATE ? long_blocks(6 * effort, 1e-4, 1) : plan);
-    } else if (turn == RIVAL_CLIMBS) {
-        turn_to_grid(e, t, random_unit(e));
-        quantise(e, t, aim, 1, 3 * effort);
-        ascend(e, t, aim, BEAMS, REFIT);
-    } else {
-        place(e, t), appraise(e, t, aim);
-        if (aim == WORST_RATE) ascend(e, t, aim, BEAMS, smoothed(6 * effort, 1e-4, 1e-4));
-        else walk(e, t, aim, 3 * effort);
-    }
-    if (turn > 0) prune(e, t, aim);
-    /* A rival that is far behind makes way for the next. */
-    double needed = turn == 0 ? 0.6 : turn == 1 ? 0.92 : !t->on_grid ? 0.98 : turn == RIVAL_CLIMBS ? 0.7 : 0.93;
-    if (*age >= last || (aim != LEAST_POWER && to_beat > 0 && t->value < needed * to_beat)) *age = 0;
-    return t->on_grid || !wants_grid(e);
-}
-
-/* An unused release has no gradient at zero, and an unused uplink none either: keep them just off it. */
-static void loosen_beams(const irs_engine *e, track *t) {
-    for (int s = 0; s < t->count; s++) {
-        double *release = t->variables + e->at.release + t->served[s], *uplink = t->variables + e->at.uplink + t->served[s];
-        *release = larger(fabs(*release), 0.03), *uplink = smaller(larger(fabs(*uplink), 0.02), 30);
-    }
-}
-
-static void follow_phases(irs_engine *e, track *t, goal aim, int effort, double smoothing) {
-    if (surface_must_null(e, t)) {
-        ascend(e, t, aim, ALL_PHASES, long_blocks(8 * effort, 1e-4, smaller(1, 10 / e->strength[e->K])));
-        ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, 10 * smoothing, 1e-4));
-        smoothing /= 10;
-    }
-    ascend(e, t, aim, ALL_PHASES, smoothed(8 * effort, smoothing, 1e-4));
-}
-
-/* Brings a placed track up to date with the new estimate, and leaves it placed and appraised. */
-static void follow(irs_engine *e, track *t, goal aim, int effort) {
-    int stiff = surface_must_null(e, t);
-    if (aim == NOMINAL_RATE) loosen_beams(e, t);
-    if (!wants_grid(e)) {
-        follow_phases(e, t, aim, effort, 1e-4);
-        prune(e, t, aim);
-        return;
-    }
-    appraise(e, t, aim);
-    walk(e, t, aim, (stiff ? 3 : 1) * effort + (e->N > 128));
-    /* Many elements must move at once on a fine grid, and to keep a large surface's null: a job for the ascent. */
-    if ((e->problem.states >= 16 || (stiff && e->N > 64)) && !out_of_time(e)) {
-        track *trial = &e->trial;
-        copy_track(e, trial, t), leave_grid(e, trial);
-        follow_phases(e, trial, aim, effort, 1e-3);
-        quantise(e, trial, aim, stiff ? 2 : 0, 4), appraise(e, trial, aim);
-        walk(e, trial, aim, stiff ? 12 * effort : 1);
-        if (!keep_better(e, t, trial, 0)) place(e, t), appraise(e, t, aim);
-    }
-    prune(e, t, aim);
-}
-
 /* The exact nominal objective of `beams`. */
 static double nominal_sum(irs_engine *e, const track *t) {
     double ones[IRS_MAX_USERS];
     power_slopes unused;
     multiply(e->received, e->beams, e->H, e->K, e->M, 0);
-    for (int s = 0; s < t->count; s++) ones[s] = 1, copy_rows(from_row(e->Y, s), from_row(e->received, t->served[s]), 1);
-    e->smoothing = 0, e->backoff_share = 1;
+    for (int s = 0; s < t->count; s++) {
+        ones[s] = 1;
+        copy_rows(from_row(e->Y, s), from_row(e->received, t->served[s]), 1);
+    }
+    e->smoothing = 0;
+    e->backoff_share = 1;
     return sum_of_streams(e, t, ones, &unused);
 }
 
@@ -265,7 +214,8 @@ static double nominal_sum(irs_engine *e, const track *t) {
 static void polish_by_surrogate(irs_engine *e, track *t) {
     track *moved = &e->spare;
     double before = nominal_sum(e, t);
-    copy_rows(e->kept_beams, e->beams, e->K), copy_track(e, moved, t);
+    copy_rows(e->kept_beams, e->beams, e->K);
+    copy_track(e, moved, t);
     surrogate_coefficients(e);
     if (!t->on_grid && !e->pattern_given) {
         closed_form_phases(e, moved->variables + e->at.theta);
@@ -274,36 +224,27 @@ static void polish_by_surrogate(irs_engine *e, track *t) {
         surrogate_coefficients(e);
     }
     closed_form_beams(e);
-    if (nominal_sum(e, t) > before) copy_track(e, t, moved);
-    else copy_rows(e->beams, e->kept_beams, e->K), place(e, t);
+    if (nominal_sum(e, t) > before) {
+        copy_track(e, t, moved);
+    } else {
+        copy_rows(e->beams, e->kept_beams, e->K);
+        place(e, t);
+    }
 }
 
 static void nominal_beams(irs_engine *e, const track *t) {
     steer(e, t), share_power(e, t), write_beams(e, t);
 }
 
-/* Both of these leave the tracker's best placed, with its beams in `beams`. */
+/* Leaves the tracker's best placed, with its beams in `beams`. */
 static void nominal_from_cold(irs_engine *e, tracker *memory, double time_share) {
     track *best = &memory->best;
     scatter_phases(e, best, 1);
-    place(e, best), measure_rank(e);
+    place(e, best);
+    measure_rank(e);
     serve_strongest(e, best, max_int(e->rank - e->against_eve, 1));
     if (best->count) explore(e, best, NOMINAL_RATE, cold_budget(e), time_share);
     else if (wants_grid(e)) quantise(e, best, NOMINAL_RATE, 0, 0);
     nominal_beams(e, best);
     if (best->count && !out_of_time(e)) polish_by_surrogate(e, best);
-}
-
-static void nominal_from_warm(irs_engine *e, tracker *memory, int effort) {
-    follow(e, &memory->best, NOMINAL_RATE, effort);
-    nominal_beams(e, &memory->best);
-}
-
-/* Returns whether the rival took the best's place. */
-static int nominal_rival_turn(irs_engine *e, tracker *memory, int effort) {
-    track *best = &memory->best, *rival = &memory->rival;
-    if (memory->rival_age == 0) propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096);
-    int won = advance_rival(e, rival, NOMINAL_RATE, &memory->rival_age, effort, best->value) && keep_better(e, best, rival, RIVAL_MARGIN);
-    if (won) memory->rival_age = 0;
-    return won;
 }

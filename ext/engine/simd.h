@@ -50,7 +50,9 @@ INLINE double total(vec v) {
     __m128d pair = _mm256_castpd256_pd128(v) + _mm256_extractf128_pd(v, 1);
     return pair[0] + pair[1];
 }
-INLINE vec gather_reals(const double *from, bits at) { return (vec){from[at[0]], from[at[1]], from[at[2]], from[at[3]]}; }
+INLINE vec gather_reals(const double *from, bits at) {
+    return (vec){from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
+}
 INLINE vec reciprocal(vec v) { return 1 / v; }
 INLINE vec reciprocal_root(vec v) { return 1 / (vec)_mm256_sqrt_pd(v); }
 #else

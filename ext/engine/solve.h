@@ -5,9 +5,9 @@
 #include "sweep.h"
 
 /* Squared relative changes of the effective channel since the last solve. */
-#define STILL 1e-13  /* nothing moved: keep the pattern */
-#define DRIFT 0.008  /* one turn of tracking keeps up with this much */
-#define ABRUPT 0.25  /* the last design says little: start again */
+#define STILL 1e-13 /* nothing moved: keep the pattern */
+#define DRIFT 0.008 /* one turn of tracking keeps up with this much */
+#define ABRUPT 0.25 /* the last design says little: start again */
 
 static irs_engine *create(const irs_problem *problem, int noise_beams) {
     irs_engine *e = allocate_engine(problem, noise_beams);
@@ -15,8 +15,12 @@ static irs_engine *create(const irs_problem *problem, int noise_beams) {
     e->rank = e->M;
     e->against_eve = problem->mode == IRS_PERFECT || problem->mode == IRS_ROBUST;
     for (int k = 0; k < e->K; k++) e->weight_scale = larger(e->weight_scale, problem->weights[k]);
-    for (int k = 0; k < e->K; k++) e->weight[k] = problem->mode == IRS_UNKNOWN_EVE ? 1 : problem->weights[k] / e->weight_scale;
-    for (int i = 0; i <= e->K; i++) e->gain[i] = sqrt(problem->power / problem->noise[i]), e->disturbance[i] = 1;
+    for (int k = 0; k < e->K; k++)
+        e->weight[k] = problem->mode == IRS_UNKNOWN_EVE ? 1 : problem->weights[k] / e->weight_scale;
+    for (int i = 0; i <= e->K; i++) {
+        e->gain[i] = sqrt(problem->power / problem->noise[i]);
+        e->disturbance[i] = 1;
+    }
     prepare_surface(e);
     for (int n = 0; sweep_applies(e) && n < problem->table_rows; n++) link_hull(e, table_row(e, n));
     e->problem.noise = e->problem.weights = e->problem.table = NULL; /* the caller's memory */
@@ -47,11 +51,14 @@ static double measure_change(irs_engine *e, tracker *memory, const uint8_t *stat
     place(e, &memory->best);
     double change = memory->warm ? channel_change(e, memory->last_channel) : INFINITY;
     if (!e->pattern_given) return change;
-    double from_chooser = chooser->warm && change > DRIFT ? channel_change(e, chooser->last_channel) : INFINITY;
+    double from_chooser =
+        chooser->warm && change > DRIFT ? channel_change(e, chooser->last_channel) : INFINITY;
     if (from_chooser < change) {
-        copy_track(e, &memory->best, &chooser->best), copy_track(e, &memory->robust_best, &chooser->robust_best);
+        copy_track(e, &memory->best, &chooser->best);
+        copy_track(e, &memory->robust_best, &chooser->robust_best);
         memcpy(memory->margin, chooser->margin, sizeof memory->margin);
-        memory->rival_age = memory->robust_rival_age = 0, memory->random = chooser->random;
+        memory->rival_age = memory->robust_rival_age = 0;
+        memory->random = chooser->random;
         change = larger(from_chooser, DRIFT);
     }
     track *all[] = {&memory->best, &memory->rival, &memory->robust_best, &memory->robust_rival};
@@ -72,7 +79,10 @@ static void ponder(irs_engine *e) {
     int won = e->problem.mode == IRS_UNKNOWN_EVE ? power_rival_turn(e, memory, effort)
               : is_robust(e)                     ? robust_rival_turn(e, memory, effort)
                                                  : nominal_rival_turn(e, memory, effort);
-    if (won) place(e, &memory->best), copy_rows(memory->last_channel, e->H, e->M);
+    if (won) {
+        place(e, &memory->best);
+        copy_rows(memory->last_channel, e->H, e->M);
+    }
     e->result.iterations = iterations;
 }
 
@@ -87,7 +97,10 @@ static track *search(irs_engine *e, tracker *memory, double change) {
     int power = p->mode == IRS_UNKNOWN_EVE, robust = is_robust(e);
     track *best = robust ? &memory->robust_best : &memory->best;
     if (sweep_applies(e) && !e->pattern_given) {
-        serve_strongest(e, best, 1), sweep(e, best), place(e, best), nominal_beams(e, best);
+        serve_strongest(e, best, 1);
+        sweep(e, best);
+        place(e, best);
+        nominal_beams(e, best);
     } else if (!(change < ABRUPT) || (!power && !best->count)) {
         /* The same estimate gives the same design, whatever came before it. */
         e->random = p->seed * 0x9e3779b97f4a7c15u + 1;
@@ -98,15 +111,22 @@ static track *search(irs_engine *e, tracker *memory, double change) {
         else if (robust) robust_from_cold(e, memory);
         else nominal_from_cold(e, memory, 1);
     } else if (change < STILL && !memory->unfinished) {
-        if (power) shed_users(e, best, memory->margin);
-        else if (robust) place(e, best), realign_aims(e, best), robust_beams(e, best);
-        else nominal_beams(e, best);
+        if (power) {
+            shed_users(e, best, memory->margin);
+        } else if (robust) {
+            place(e, best);
+            realign_aims(e, best);
+            robust_beams(e, best);
+        } else {
+            nominal_beams(e, best);
+        }
     } else {
         int effort = (int)larger(1, sqrt(change / DRIFT) + 0.5) * (p->thorough ? 8 : 1);
         if (power) power_from_warm(e, memory, effort);
         else if (robust) robust_from_warm(e, memory, effort);
         else nominal_from_warm(e, memory, effort);
-        /* The peaks of a large surface change places slowly, so there a rival gets only every third estimate. */
+        /* The peaks of a large surface change places slowly, so there a rival gets only every third estimate.
+         */
         int due = e->N <= 128 || effort > 1 || e->pattern_given || memory->estimates % 3 == 0;
         e->owed_effort = due ? effort : 0;
     }
@@ -117,8 +137,10 @@ static track *search(irs_engine *e, tracker *memory, double change) {
 static void finish_history(irs_engine *e, double weighted_bits) {
     irs_result *r = &e->result;
     int power = e->problem.mode == IRS_UNKNOWN_EVE, count = min_int(r->iterations, IRS_HISTORY - 1);
-    for (int i = 0; i < count; i++)
-        r->history[i] = power ? e->problem.power * exp(-r->history[i]) : r->history[i] * (e->weight_scale / LN2);
+    for (int i = 0; i < count; i++) {
+        r->history[i] =
+            power ? e->problem.power * exp(-r->history[i]) : r->history[i] * (e->weight_scale / LN2);
+    }
     r->history[count] = power ? r->power : weighted_bits * e->weight_scale;
     r->iterations++;
 }
@@ -139,21 +161,29 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
     } else {
         round_beams(e, e->K);
         sum = score_useful_beams(e);
-        r->status = e->late ? IRS_DEADLINE : sum > 0 ? IRS_OK : e->against_eve ? IRS_NO_SECRECY : IRS_INFEASIBLE;
+        r->status = e->late          ? IRS_DEADLINE
+                    : sum > 0        ? IRS_OK
+                    : e->against_eve ? IRS_NO_SECRECY
+                                     : IRS_INFEASIBLE;
     }
-    export_design(e, best), finish_history(e, sum);
+    export_design(e, best);
+    finish_history(e, sum);
     if (best != &memory->best && !e->pattern_given) place(e, &memory->best);
     copy_rows(memory->last_channel, e->H, e->M);
-    memory->warm = 1, memory->unfinished = e->late, memory->estimates++;
+    memory->warm = 1;
+    memory->unfinished = e->late;
+    memory->estimates++;
     return r;
 }
 
 static void import_columns(cmat rows, const double *from, int length, int count, double factor) {
     clear_rows(rows, count);
-    for (int i = 0; i < length * count; i++) set_entry(rows, i % count, i / count, cx_scale(read_value(from, i, 1), factor));
+    for (int i = 0; i < length * count; i++)
+        set_entry(rows, i % count, i / count, cx_scale(read_value(from, i, 1), factor));
 }
 
-static const irs_result *score(irs_engine *e, const double *reflection, const double *W, const double *Q, int noise_beams) {
+static const irs_result *score(irs_engine *e, const double *reflection, const double *W, const double *Q,
+                               int noise_beams) {
     double to_unit_power = 1 / sqrt(e->problem.power);
     import_columns(e->x, reflection, e->N, 1, 1);
     import_columns(e->beams, W, e->M, e->K, to_unit_power);

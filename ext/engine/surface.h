@@ -6,7 +6,9 @@ INLINE size_t table_row(const irs_engine *e, int n) {
     return e->problem.table_rows > 1 ? (size_t)n * e->problem.states : 0;
 }
 
-INLINE cx state_reflection(const irs_engine *e, int n, int state) { return e->table[table_row(e, n) + state]; }
+INLINE cx state_reflection(const irs_engine *e, int n, int state) {
+    return e->table[table_row(e, n) + state];
+}
 
 /* The state `steps` further round the circle. */
 INLINE int neighbour_state(const irs_engine *e, int n, int state, int steps) {
@@ -51,7 +53,8 @@ static void fit_circle(irs_engine *e, int n) {
     for (int state = 0; state < count; state++) {
         radius += sqrt(cx_power(cx_sub(table[state], centre))) / count;
         e->state_phase[row + state] = wrapped(cx_angle(table[state]));
-        e->equal_amplitudes &= fabs(cx_power(table[state]) - cx_power(e->table[0])) <= 1e-14 * cx_power(e->table[0]);
+        e->equal_amplitudes &=
+            fabs(cx_power(table[state]) - cx_power(e->table[0])) <= 1e-14 * cx_power(e->table[0]);
     }
     e->centred &= cx_power(centre) < 1e-6 * radius * radius;
     set_entry(e->centre, 0, n, centre);
@@ -117,13 +120,15 @@ static int nearest_state(const irs_engine *e, int n, double theta, double *dista
 
 static void round_to_grid(const irs_engine *e, track *t) {
     double distance;
-    for (int n = 0; n < e->N; n++) t->states[n] = (uint8_t)nearest_state(e, n, t->variables[e->at.theta + n], &distance);
+    for (int n = 0; n < e->N; n++)
+        t->states[n] = (uint8_t)nearest_state(e, n, t->variables[e->at.theta + n], &distance);
     t->on_grid = 1;
 }
 
 static void leave_grid(const irs_engine *e, track *t) {
     if (!t->on_grid) return;
-    for (int n = 0; n < e->N; n++) t->variables[e->at.theta + n] = e->state_angle[table_row(e, n) + t->states[n]];
+    for (int n = 0; n < e->N; n++)
+        t->variables[e->at.theta + n] = e->state_angle[table_row(e, n) + t->states[n]];
     t->on_grid = 0;
 }
 

@@ -25,14 +25,17 @@ static void surrogate_coefficients(irs_engine *e) {
         vec signal = {0}, rest = splat(1), weight = load(e->weight + first) * load(e->served_mask + first);
         for (int j = 0; j < K; j++) {
             vec own = unit(j, first), power = cv_power(lanes(e->received, j, first));
-            signal += own * power, rest += (1 - own) * power;
+            signal += own * power;
+            rest += (1 - own) * power;
         }
         vec whole = signal + rest, eve = unit(K, first);
-        vec tangent = e->problem.user_backoff * reciprocal_root(vmax(2 * signal / whole, splat(LEAST_DISPERSION)));
+        vec tangent =
+            e->problem.user_backoff * reciprocal_root(vmax(2 * signal / whole, splat(LEAST_DISPERSION)));
         vec row = weight * (signal / rest + tangent * rest / whole) / whole;
         for (int j = 0; j < K; j++) {
             vec own = unit(j, first);
-            vec factor = weight * (own / rest + (1 - own) * tangent / whole) + eve * (eve_linear - not_linear[j]);
+            vec factor =
+                weight * (own / rest + (1 - own) * tangent / whole) + eve * (eve_linear - not_linear[j]);
             set_lanes(e->linear, j, first, cv_scale(lanes(e->received, j, first), factor));
             store(e->quadratic + j * e->Rp + first, row + eve * (eve_row + eve_others - not_others[j]));
         }
@@ -72,7 +75,8 @@ static double beams_at_price(irs_engine *e, double price, double *slope) {
         }
         multiply(beam, x, e->H_rows, 1, R, CONJUGATE_B);
         multiply(y, beam, e->H, 1, e->M, 0);
-        power += inner_rows(beam, beam, 1), *slope += inner_rows(y, again, 1);
+        power += inner_rows(beam, beam, 1);
+        *slope += inner_rows(y, again, 1);
     }
     return power;
 }
@@ -98,7 +102,8 @@ static double closed_form_phases(irs_engine *e, double *theta) {
     for (int j = 0; j < K; j++) {
         EACH_VECTOR(first, e->Rp) {
             vec C = load(e->quadratic + j * e->Rp + first);
-            set_lanes(e->pull, j, first, cv_sub(lanes(e->linear, j, first), cv_scale(lanes(e->received, j, first), C)));
+            set_lanes(e->pull, j, first,
+                      cv_sub(lanes(e->linear, j, first), cv_scale(lanes(e->received, j, first), C)));
             for (int n = 0; n < e->N; n++) {
                 cvec reach = cv_zero();
                 for (int m = 0; m < e->M; m++)
@@ -110,6 +115,7 @@ static double closed_form_phases(irs_engine *e, double *theta) {
     multiply(e->H_gradient, e->beams, e->pull, e->M, K, ADJOINT_A);
     pull_back(e);
     double lambda = total(trace);
-    for (int n = 0; n < e->N; n++) theta[n] = cx_angle(cx_add(entry(e->x_gradient, 0, n), cx_scale(entry(e->x, 0, n), lambda)));
+    for (int n = 0; n < e->N; n++)
+        theta[n] = cx_angle(cx_add(entry(e->x_gradient, 0, n), cx_scale(entry(e->x, 0, n), lambda)));
     return lambda;
 }

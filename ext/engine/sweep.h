@@ -5,7 +5,9 @@
 #pragma once
 #include "surface.h"
 
-INLINE int sweep_applies(const irs_engine *e) { return e->M == 1 && e->K == 1 && e->problem.mode == IRS_SUM_RATE; }
+INLINE int sweep_applies(const irs_engine *e) {
+    return e->M == 1 && e->K == 1 && e->problem.mode == IRS_SUM_RATE;
+}
 
 /* Andrew's monotone chain. hull_next leads anticlockwise round the hull, and onto it from inside. */
 static void link_hull(irs_engine *e, size_t row) {
@@ -24,7 +26,8 @@ static void link_hull(irs_engine *e, size_t row) {
         int state = order[step < count ? step : 2 * count - 2 - step];
         if (step == count) floor = size;
         for (; size > floor; size--) {
-            cx edge = cx_sub(point[hull[size - 1]], point[hull[size - 2]]), onward = cx_sub(point[state], point[hull[size - 2]]);
+            cx edge = cx_sub(point[hull[size - 1]], point[hull[size - 2]]),
+               onward = cx_sub(point[state], point[hull[size - 2]]);
             if (cx_mul_conj(onward, edge).im > 1e-14 * (cx_power(edge) + cx_power(onward))) break;
         }
         hull[size++] = state;
@@ -38,7 +41,9 @@ INLINE cx single_path(const irs_engine *e, int n) {
     return (cx){path.re[0], path.im[0]};
 }
 
-INLINE int hull_successor(const irs_engine *e, int n, int state) { return e->hull_next[table_row(e, n) + state]; }
+INLINE int hull_successor(const irs_engine *e, int n, int state) {
+    return e->hull_next[table_row(e, n) + state];
+}
 
 INLINE cx hull_step(const irs_engine *e, int n, int state) {
     cx edge = cx_sub(state_reflection(e, n, hull_successor(e, n, state)), state_reflection(e, n, state));
@@ -46,14 +51,17 @@ INLINE cx hull_step(const irs_engine *e, int n, int state) {
 }
 
 /* The angle, less a quarter turn that all share, at which the element leaves this state. */
-INLINE double leaving_angle(const irs_engine *e, int n, int state) { return wrapped(cx_angle(hull_step(e, n, state))); }
+INLINE double leaving_angle(const irs_engine *e, int n, int state) {
+    return wrapped(cx_angle(hull_step(e, n, state)));
+}
 
 static void sift_down(crossing *heap, int count, int at) {
     for (int child; (child = 2 * at + 1) < count; at = child) {
         child += child + 1 < count && heap[child + 1].angle < heap[child].angle;
         if (heap[at].angle <= heap[child].angle) break;
         crossing swapped = heap[at];
-        heap[at] = heap[child], heap[child] = swapped;
+        heap[at] = heap[child];
+        heap[child] = swapped;
     }
 }
 
@@ -66,7 +74,10 @@ static void sweep_states(irs_engine *e, track *t) {
         heap[n] = (crossing){INFINITY, n};
         for (int step = 0; step < e->problem.states && (!step || state != first); step++) {
             double angle = leaving_angle(e, n, state);
-            if (angle < heap[n].angle) heap[n].angle = angle, start[n] = current[n] = (uint8_t)state;
+            if (angle < heap[n].angle) {
+                heap[n].angle = angle;
+                start[n] = current[n] = (uint8_t)state;
+            }
             state = hull_successor(e, n, state);
         }
         sum = cx_add(sum, cx_mul(single_path(e, n), state_reflection(e, n, start[n])));
@@ -75,20 +86,25 @@ static void sweep_states(irs_engine *e, track *t) {
     for (int at = count / 2; at >= 0; at--) sift_down(heap, count, at);
     double best = cx_power(sum), best_angle = -1;
     /* At a deadline the sweep stops where it is, with the best pattern so far. */
-    for (long steps = 0; count && steps <= (long)e->N * e->problem.states && (steps % 64 || !out_of_time(e)); steps++) {
+    for (long steps = 0; count && steps <= (long)e->N * e->problem.states && (steps % 64 || !out_of_time(e));
+         steps++) {
         crossing now = heap[0];
         int n = now.element;
         sum = cx_add(sum, hull_step(e, n, current[n]));
         current[n] = (uint8_t)hull_successor(e, n, current[n]);
         heap[0] = current[n] == start[n] ? heap[--count] : (crossing){leaving_angle(e, n, current[n]), n};
         sift_down(heap, count, 0);
-        if (count && heap[0].angle > now.angle && cx_power(sum) > best) best = cx_power(sum), best_angle = now.angle;
+        if (count && heap[0].angle > now.angle && cx_power(sum) > best) {
+            best = cx_power(sum);
+            best_angle = now.angle;
+        }
     }
-    for (int n = 0; n < e->N; n++)
+    for (int n = 0; n < e->N; n++) {
         for (int step = 0, first = start[n]; step < e->problem.states; step++) {
             if ((step && start[n] == first) || leaving_angle(e, n, start[n]) > best_angle) break;
             start[n] = (uint8_t)hull_successor(e, n, start[n]);
         }
+    }
 }
 
 static void sweep(irs_engine *e, track *t) {

@@ -12,7 +12,8 @@ static void keep_highest(move *moves, int count, int keep) {
             while (moves[j].score < pivot) j--;
             if (i > j) break;
             move swapped = moves[i];
-            moves[i++] = moves[j], moves[j--] = swapped;
+            moves[i++] = moves[j];
+            moves[j--] = swapped;
         }
         if (keep <= j) high = j;
         else if (keep > i) low = i;
@@ -36,7 +37,8 @@ static int list_promising_moves(irs_engine *e, const track *t, int limit, int ro
     for (int n = 0; n < e->N; n++) {
         if (e->radius[n] == 0 || e->tabu_until[n] > round) continue;
         cx pull = entry(e->x_gradient, 0, n), x = entry(e->x, 0, n);
-        int up = neighbour_state(e, n, t->states[n], reach), down = neighbour_state(e, n, t->states[n], -reach);
+        int up = neighbour_state(e, n, t->states[n], reach),
+            down = neighbour_state(e, n, t->states[n], -reach);
         double rise = cx_mul_conj(cx_sub(state_reflection(e, n, up), x), pull).re;
         double fall = cx_mul_conj(cx_sub(state_reflection(e, n, down), x), pull).re;
         e->moves[count++] = (move){n, rise > fall ? up : down, larger(rise, fall)};
@@ -101,7 +103,8 @@ static void walk(irs_engine *e, track *best, goal aim, int rounds) {
     int at_best = 1;
     for (int round = 0; round < rounds && !out_of_time(e); round++) {
         if (!try_all) objective(e, t, aim, JOINT_GRADIENT);
-        int count = try_all ? list_all_moves(e, t) : list_promising_moves(e, t, 16 + e->N / 128 * 8, round, reach_for(e));
+        int count = try_all ? list_all_moves(e, t)
+                            : list_promising_moves(e, t, 16 + e->N / 128 * 8, round, reach_for(e));
         if (!take_moves(e, t, aim, count, round, best->value)) continue;
         if (round % 4 == 3) ascend(e, t, aim, BEAMS, REFIT);
         else appraise(e, t, aim);

@@ -23,7 +23,7 @@ typedef struct {
 typedef struct {
     int amplitude, uplink, release; /* beams.h */
     int theta;
-    int aim, base, backoff;         /* robust.h */
+    int aim, base, backoff; /* robust.h */
     int end;
 } layout;
 
@@ -34,12 +34,18 @@ typedef struct {
     int rival_age, robust_rival_age;
     unsigned estimates, proposals, robust_proposals;
     double margin[RECEIVER_SLOTS]; /* unknown-eve: each user's nominal SINR over its worst case */
-    uint64_t random; /* at the end of the last nominal search */
+    uint64_t random;               /* at the end of the last nominal search */
     cmat last_channel;
 } tracker;
 
-typedef struct { int element, state; double score; } move;
-typedef struct { double angle; int element; } crossing;
+typedef struct {
+    int element, state;
+    double score;
+} move;
+typedef struct {
+    double angle;
+    int element;
+} crossing;
 
 struct irs_engine {
     irs_problem problem;
@@ -97,7 +103,10 @@ struct irs_engine {
     void *block;
 };
 
-typedef struct { char *base; size_t used; } arena;
+typedef struct {
+    char *base;
+    size_t used;
+} arena;
 
 static void *take(arena *from, size_t count, size_t size) {
     void *start = from->base ? from->base + from->used : NULL;
@@ -134,14 +143,20 @@ static void lay_out(irs_engine *e, arena *a, int noise_beams) {
     cmat *by_antenna[] = {&e->direct, &e->H, &e->H_gradient, &e->trackers[0].last_channel,
                           &e->trackers[1].last_channel};
     for (int i = 0; i < 5; i++) *by_antenna[i] = take_matrix(a, M, Rp);
-    cmat *by_receiver[] = {&e->gram, &e->inverse, &e->X, &e->Y, &e->pull, &e->adjoint, &e->coupling, &e->linear};
+    cmat *by_receiver[] = {&e->gram, &e->inverse, &e->X,        &e->Y,
+                           &e->pull, &e->adjoint, &e->coupling, &e->linear};
     for (int i = 0; i < 8; i++) *by_receiver[i] = take_matrix(a, R, Rp);
-    e->x = take_matrix(a, 1, Np), e->x_gradient = take_matrix(a, 1, Np), e->centre = take_matrix(a, 1, Np);
+    e->x = take_matrix(a, 1, Np);
+    e->x_gradient = take_matrix(a, 1, Np);
+    e->centre = take_matrix(a, 1, Np);
     e->H_rows = take_matrix(a, R, Mp);
 
     e->table = take(a, entries, sizeof(cx));
-    e->state_angle = take_reals(a, entries), e->state_phase = take_reals(a, entries);
-    e->by_angle = take(a, entries, 1), e->angle_rank = take(a, entries, 1), e->hull_next = take(a, entries, 1);
+    e->state_angle = take_reals(a, entries);
+    e->state_phase = take_reals(a, entries);
+    e->by_angle = take(a, entries, 1);
+    e->angle_rank = take(a, entries, 1);
+    e->hull_next = take(a, entries, 1);
     e->radius = take_reals(a, Np);
 
     double **by_variable[] = {&e->gradient, &e->last_gradient, &e->origin, &e->direction, &e->scale};
@@ -155,29 +170,45 @@ static void lay_out(irs_engine *e, arena *a, int noise_beams) {
     e->batch_rows = take_matrix(a, (R + 1) * (M + 2), LANES);
     e->crossings = take(a, N, sizeof(crossing));
 
-    e->beams = take_matrix(a, streams, Mp), e->kept_beams = take_matrix(a, streams, Mp);
-    e->metric_beams = take_matrix(a, streams, Mp), e->beam_gradient = take_matrix(a, K, Mp);
+    e->beams = take_matrix(a, streams, Mp);
+    e->kept_beams = take_matrix(a, streams, Mp);
+    e->metric_beams = take_matrix(a, streams, Mp);
+    e->beam_gradient = take_matrix(a, K, Mp);
     e->received = take_matrix(a, streams, Rp);
-    e->metric = take_matrix(a, M, Mp), e->basis = take_matrix(a, M, Mp);
+    e->metric = take_matrix(a, M, Mp);
+    e->basis = take_matrix(a, M, Mp);
     e->beam_columns = take_matrix(a, M, streams_p);
-    e->spread = take_matrix(a, streams, streams_p), e->modes = take_matrix(a, streams, streams_p);
-    e->spread_gradient = take_matrix(a, K, streams_p), e->mode_rows = take_matrix(a, 8, streams_p);
-    e->eigenvalue = take_reals(a, streams_p), e->resolvent = take_reals(a, streams_p);
+    e->spread = take_matrix(a, streams, streams_p);
+    e->modes = take_matrix(a, streams, streams_p);
+    e->spread_gradient = take_matrix(a, K, streams_p);
+    e->mode_rows = take_matrix(a, 8, streams_p);
+    e->eigenvalue = take_reals(a, streams_p);
+    e->resolvent = take_reals(a, streams_p);
     e->active = take(a, streams, sizeof(int));
-    e->links = take_reals(a, K * K), e->quadratic = take_reals(a, K * Rp);
+    e->links = take_reals(a, K * K);
+    e->quadratic = take_reals(a, K * Rp);
 
     for (tracker *t = e->trackers; t < e->trackers + 2; t++) {
-        take_track(e, a, &t->best), take_track(e, a, &t->rival);
-        take_track(e, a, &t->robust_best), take_track(e, a, &t->robust_rival);
+        take_track(e, a, &t->best);
+        take_track(e, a, &t->rival);
+        take_track(e, a, &t->robust_best);
+        take_track(e, a, &t->robust_rival);
     }
-    take_track(e, a, &e->trial), take_track(e, a, &e->spare);
-    take_track(e, a, &e->walker), take_track(e, a, &e->relaxed);
+    take_track(e, a, &e->trial);
+    take_track(e, a, &e->spare);
+    take_track(e, a, &e->walker);
+    take_track(e, a, &e->relaxed);
 
     irs_result *r = &e->result;
-    r->W = take_reals(a, 2 * M * K), r->Q = take_reals(a, 2 * M * noise_beams);
-    r->reflection = take_reals(a, 2 * N), r->theta = take_reals(a, N), r->states = take(a, N, 1);
-    r->rates = take_reals(a, K), r->secrecy_rates = take_reals(a, K);
-    r->sinr = take_reals(a, K), r->eve_sinr = take_reals(a, K);
+    r->W = take_reals(a, 2 * M * K);
+    r->Q = take_reals(a, 2 * M * noise_beams);
+    r->reflection = take_reals(a, 2 * N);
+    r->theta = take_reals(a, N);
+    r->states = take(a, N, 1);
+    r->rates = take_reals(a, K);
+    r->secrecy_rates = take_reals(a, K);
+    r->sinr = take_reals(a, K);
+    r->eve_sinr = take_reals(a, K);
     r->history = take_reals(a, IRS_HISTORY);
 }
 
@@ -185,11 +216,17 @@ static irs_engine *allocate_engine(const irs_problem *problem, int noise_beams) 
     irs_engine *e = calloc(1, sizeof *e);
     if (!e) return NULL;
     e->problem = *problem;
-    e->M = problem->M, e->N = problem->N, e->K = problem->K;
-    e->Mp = padded(e->M), e->Np = padded(e->N), e->Rp = padded(e->K + 1);
+    e->M = problem->M;
+    e->N = problem->N;
+    e->K = problem->K;
+    e->Mp = padded(e->M);
+    e->Np = padded(e->N);
+    e->Rp = padded(e->K + 1);
     int robust = problem->mode == IRS_ROBUST;
     layout *at = &e->at;
-    at->uplink = e->Rp, at->release = 2 * e->Rp, at->theta = 3 * e->Rp;
+    at->uplink = e->Rp;
+    at->release = 2 * e->Rp;
+    at->theta = 3 * e->Rp;
     at->aim = at->theta + e->Np;
     at->base = at->aim + robust * 2 * e->K * e->Rp;
     at->backoff = at->base + robust * 2 * e->K * e->Mp;
@@ -211,7 +248,8 @@ static void copy_track(const irs_engine *e, track *to, const track *from) {
     double *variables = memcpy(to->variables, from->variables, e->at.end * sizeof(double));
     uint8_t *states = memcpy(to->states, from->states, e->N);
     *to = *from;
-    to->variables = variables, to->states = states;
+    to->variables = variables;
+    to->states = states;
 }
 
 /* Replaces `best` if `other` beats it by more than `margin` of its value. */

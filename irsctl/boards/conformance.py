@@ -233,7 +233,8 @@ def check_patterns(board: Board, seconds: float) -> Iterator[Outcome]:
     if not connected or board.info is None:
         return
     for name in ("ones", "checkerboard", "left-half", "element:0", "random:1", "zeros"):
-        states, problems = parse_pattern(name, board.info), []
+        states = parse_pattern(name, board.info)
+        problems: list[str] = []
 
         def settled(problems: list[str] = problems) -> bool:
             problems.append(board.problem)

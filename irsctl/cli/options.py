@@ -38,7 +38,8 @@ def flag_group(
         ]
         for name, flag in offered.items():
             option = typer.Option(f"--{name.replace('_', '-')}", help=flag.help, show_default=False)
-            annotation = Annotated[flag.kind | None, option]
+            kind = flag.kind | None
+            annotation = Annotated[kind, option]  # type: ignore[valid-type]
             parameters.append(
                 inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
             )

@@ -33,7 +33,7 @@ def state_table(value: ArrayLike) -> ComplexArray:
 
 def ideal_states(bits: int) -> ComplexArray:
     """Return the lossless table, in which state s has the phase 2πs/2^bits."""
-    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)
+    return np.asarray(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits))
 
 
 def varactor_states(bits: int) -> ComplexArray:

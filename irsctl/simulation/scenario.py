@@ -95,7 +95,9 @@ class Scenario:
 def as_cascaded(channel: Channel) -> Channel:
     """Return the same channel in the form that a real estimator yields."""
     arrays = channel.arrays()
-    G = arrays.pop("G", None)
+    if "G" not in arrays:
+        return channel
+    G = arrays.pop("G")
     for who in ("users", "eve"):
         if who in arrays:
             arrays[f"cascaded_{who}"] = arrays.pop(who)[..., None] * G

@@ -69,7 +69,8 @@ class Scorer:
         """Return the means over time. Soundings count only in `delivered_ssr_overall`."""
         spans, sums = self._spans_ns, self._sums
         between = spans["all"] - spans["probing"] or math.nan
-        random_ssr, random_rate = np.mean(np.array(self._random or [(None, None)], float), axis=0).tolist()
+        baselines = self._random or [(math.nan, math.nan)]
+        random_ssr, random_rate = np.mean(np.array(baselines, float), axis=0).tolist()
         return {
             "seconds": spans["all"] / 1e9,
             "delivered_ssr": sums["ssr"] / between,

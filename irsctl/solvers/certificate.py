@@ -39,7 +39,7 @@ class Evaluation:
         if "G" in arrays:
             prefix, reach = "", self._reflection[:, None] * arrays["G"] @ self._beams
         else:
-            prefix, reach = "cascaded_", np.kron(self._reflection[:, None], self._beams)
+            prefix, reach = "cascaded_", np.asarray(np.kron(self._reflection[:, None], self._beams))
         links = [(arrays[f"{prefix}users"][user], received[user], self.sinr[user], self._deltas[0], False)]
         if self.eve_sinr is not None:
             links.append((arrays[f"{prefix}eve"], received[-1], self.eve_sinr[user], self._deltas[1], True))

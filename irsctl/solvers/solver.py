@@ -62,7 +62,7 @@ class Solver:
             self._engine.reset()
 
     def _ponder(self) -> None:
-        """Do now the searching that the next solve would begin with. Its design is the same, but comes sooner."""
+        """Do now the search that the next solve would begin with: its design is the same, but sooner."""
         if self._engine is not None:
             self._engine.ponder()
 
@@ -73,7 +73,7 @@ class Solver:
     def solve_beams(
         self, channel: Channel, states: ArrayLike | bytes | None = None, *, theta: ArrayLike | None = None
     ) -> Design:
-        """Return the best beams for a given pattern: `states` on a quantized surface, and otherwise `theta`."""
+        """Return the best beams for a given pattern: `states` on a quantized surface, or else `theta`."""
         if (states is None) == self._quantized or (theta is None) != self._quantized:
             raise InputError(
                 "give states alone, as the settings have bits or a surface"
