@@ -3,7 +3,7 @@
 from irsctl.cli.options import Flag, flag_group
 
 FAULT_FLAGS = {
-    "flip": Flag(float, "Chance that a byte has one bit flipped."),
+    "bit_flip": Flag(float, "Chance that a byte has one bit flipped."),
     "drop": Flag(float, "Chance that a byte is lost."),
     "repeat": Flag(float, "Chance that a byte arrives twice."),
     "lost_ack": Flag(float, "Chance that a reply is lost."),

@@ -9,14 +9,14 @@ import msgspec
 from irsctl.model.errors import InputError
 
 OUTAGES = ("noise", "stall", "reboot", "unplug")
-_BYTE_FAULTS = ("flip", "drop", "repeat")
+_BYTE_FAULTS = ("bit_flip", "drop", "repeat")
 _MOST_GARBLED_BYTES = 4  # for each byte sent
 
 
 class Faults(msgspec.Struct, frozen=True, kw_only=True):
     """The faults to inject. The default is a perfect link. docs/emulator.md explains each."""
 
-    flip: float = 0.0  # chances for each byte, in both directions
+    bit_flip: float = 0.0  # chances for each byte, in both directions
     drop: float = 0.0
     repeat: float = 0.0
     lost_ack: float = 0.0  # chances for each reply
@@ -35,8 +35,8 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
         for name in (*_BYTE_FAULTS, "lost_ack", "late_ack"):
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(f"{name} is {getattr(self, name)}, but must be a chance from 0 to 1")
-        if self.flip + self.drop + self.repeat > 1:
-            raise InputError("flip, drop and repeat add up to more than 1, and a byte can suffer only one")
+        if self.bit_flip + self.drop + self.repeat > 1:
+            raise InputError("bit_flip, drop and repeat add up to more than 1, but a byte suffers only one")
         for name in ("late_ms", "outage_ms", *(f"{outage}_every_s" for outage in OUTAGES)):
             value = getattr(self, name)
             if value is not None and not 1e-3 <= value <= 1e6:
@@ -59,7 +59,7 @@ class ByteDamage:
             (fault,) = self._random.choices(_BYTE_FAULTS, self._chances)
             self._counters[fault] += 1
             damaged += data[:at]
-            if fault == "flip":
+            if fault == "bit_flip":
                 damaged += bytes([data[at] ^ 1 << self._random.randrange(8)])
             elif fault == "repeat":
                 damaged += data[at : at + 1] * 2

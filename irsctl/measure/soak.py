@@ -20,7 +20,7 @@ from irsctl.simulation.scenario import complex_normal
 
 # About one exchange in thirty goes wrong, and a stall outlasts the watchdog.
 SOAK_FAULTS = Faults(
-    flip=3e-4,
+    bit_flip=3e-4,
     drop=2e-4,
     repeat=2e-4,
     lost_ack=2e-3,

@@ -131,5 +131,5 @@ def test_an_opensourceris_passes_until_its_link_is_damaged():
             assert [each.passed for each in conformance.check_patterns(board, 30)] == [True] * 7
             outcomes = conformance.check_patterns(board, 0.3)
             assert next(outcomes).passed
-            emulator.inject(flip=0.5)
+            emulator.inject(bit_flip=0.5)
             assert not next(outcomes).passed

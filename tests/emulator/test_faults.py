@@ -20,7 +20,7 @@ def test_every_fault_is_a_flag():
 
 
 def test_the_seed_alone_decides_which_bytes_are_hit():
-    chances = {"flip": 0.01, "drop": 0.01, "repeat": 0.01}
+    chances = {"bit_flip": 0.01, "drop": 0.01, "repeat": 0.01}
     once = damaged(Faults(seed=1, **chances), 7)
     assert once == damaged(Faults(seed=1, **chances), 4096)
     assert once != damaged(Faults(seed=2, **chances), 7)
@@ -28,14 +28,14 @@ def test_the_seed_alone_decides_which_bytes_are_hit():
 
 
 @pytest.mark.parametrize("chance", [0.01, 0.5, 1.0])
-@pytest.mark.parametrize(("fault", "growth"), [("flip", 0), ("drop", -1), ("repeat", 1)])
+@pytest.mark.parametrize(("fault", "growth"), [("bit_flip", 0), ("drop", -1), ("repeat", 1)])
 def test_bytes_are_hit_at_the_chance_asked_for(fault, growth, chance):
     counters = Counter()
     output = damaged(Faults(**{fault: chance}), 64, counters)
     assert counters[fault] == pytest.approx(chance * len(STREAM), rel=0.1)
     assert len(output) == len(STREAM) + growth * counters[fault]
-    if fault == "flip":
-        assert (int.from_bytes(output) ^ int.from_bytes(STREAM)).bit_count() == counters["flip"]
+    if fault == "bit_flip":
+        assert (int.from_bytes(output) ^ int.from_bytes(STREAM)).bit_count() == counters["bit_flip"]
 
 
 def test_replies_are_lost_and_late_at_the_chances_asked_for():
@@ -50,7 +50,7 @@ def test_outages_recur_by_themselves(make_board, outage):
     eventually(lambda: emulator.counters[outage] >= 3)
 
 
-@pytest.mark.parametrize("faults", [{"flip": -1}, {"late_ack": float("nan")}, {"reboot_every_s": 0}])
+@pytest.mark.parametrize("faults", [{"bit_flip": -1}, {"late_ack": float("nan")}, {"reboot_every_s": 0}])
 def test_a_bad_fault_is_refused_by_name(faults):
     with pytest.raises(InputError, match=next(iter(faults))):
         Faults(**faults)

@@ -16,7 +16,7 @@ from tests.emulator.driving import PATIENCE_S, connected, eventually, latch, ran
 
 # What the daemon must count, on irsp and on OpenSourceRIS, while a fault blocks the link.
 BLOCKING = {
-    "flip": ({"flip": 1}, "timeouts", "timeouts"),
+    "bit_flip": ({"bit_flip": 1}, "timeouts", "timeouts"),
     "drop": ({"drop": 1}, "timeouts", "timeouts"),
     "repeat": ({"repeat": 1}, "damaged_replies", "timeouts"),
     "noise": ({"noise": True}, "damaged_replies", "damaged_replies"),
@@ -123,7 +123,7 @@ def test_an_unplugged_board_is_found_again_under_its_new_device(lab):
 
 
 @pytest.mark.parametrize(("kind", "chance"), [("irsp", 0.01), ("opensourceris", 0.003)])
-@pytest.mark.parametrize("fault", ["flip", "drop", "repeat"])
+@pytest.mark.parametrize("fault", ["bit_flip", "drop", "repeat"])
 def test_scattered_damage_never_leaves_a_wrong_pattern_confirmed(make_board, kind, chance, fault):
     emulator = make_board(board=kind, baud=921600, faults=Faults(**{fault: chance}, seed=1))
     shape = emulator.options.elements, emulator.options.bits

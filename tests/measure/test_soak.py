@@ -27,7 +27,7 @@ def test_a_short_soak_passes():
     assert report["patterns"] >= 2000
     assert report["patterns"] > report["latches"] > 1500
     assert report["decisions"] > 1000
-    assert {"flip", "drop", "repeat", "lost_ack", "late_ack"} <= report["injected"].keys()
+    assert {"bit_flip", "drop", "repeat", "lost_ack", "late_ack"} <= report["injected"].keys()
     assert {"damaged_replies", "damaged_requests", "timeouts"} <= report["noticed"].keys()
 
 
