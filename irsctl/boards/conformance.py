@@ -237,7 +237,8 @@ def check_patterns(board: Board, seconds: float) -> Iterator[Outcome]:
         problems: list[str] = []
 
         def settled(problems: list[str] = problems) -> bool:
-            problems.append(board.problem)
+            if board.in_flight is None:
+                problems.append(board.problem)
             return board.ready
 
         if board.ready:

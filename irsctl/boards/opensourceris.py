@@ -44,7 +44,7 @@ _TIMER_LAG_NS = 7 * _MS  # FTDI's default timer adds about 10 ms to a busy link
 class OpenSourceRisBoard(Board):
     """Confirms a pattern on `#OK`, and then reads back every `read_back_every`th, and whenever idle.
 
-    The first pattern after a fault is read back before it is confirmed.
+    The first pattern after a fault is unknown from its `#OK` until it has been read back.
     """
 
     def __init__(
@@ -136,7 +136,7 @@ class OpenSourceRisBoard(Board):
 
     def _ask(self, now_ns: int) -> None:
         command = _QUERIES[self._query]
-        if self.confirmed is None:
+        if self.confirmed is None and self.in_flight is None:
             self.port.discard_output()
             self._partial = b""
             command = _EMPTY_PARSER + command
@@ -180,7 +180,10 @@ class OpenSourceRisBoard(Board):
             self._on_reading(np.unpackbits(packed).tobytes(), now_ns)
             return
         self._stale_reads, self._query = False, _READ
-        if kind == _SET and not self._wary:
+        if kind == _SET and self._wary:
+            # The old pattern has very likely gone, so it must get no more beams.
+            self.confirmed, self.problem = None, "reading back the first pattern after a fault"
+        elif kind == _SET:
             self.counters["latches"] += 1
             self._unchecked += 1
             self.confirmed, self.in_flight = self.in_flight, None
@@ -189,12 +192,13 @@ class OpenSourceRisBoard(Board):
 
     def _on_reading(self, states: bytes, now_ns: int) -> None:
         self.counters["read_backs"] += 1
-        if self.confirmed is None:
+        expected = self.in_flight or self.confirmed
+        if expected is None:
             # A reply can be corrupted too, so with nothing to compare it with, two must agree.
             agreed, self._reading = states == self._reading, states
             if not agreed:
                 return
-        elif states != (self.in_flight or self.confirmed):
+        elif states != expected:
             self.counters["read_back_mismatches"] += 1
             self._give_up("the board's read-back differs from the pattern that it acknowledged")
             return

@@ -1,3 +1,4 @@
+import itertools
 import os
 import select
 import time
@@ -9,7 +10,7 @@ from irsctl import InputError
 from irsctl.boards.config import BoardConfig, open_board
 from irsctl.boards.reflections import opensourceris_states
 from irsctl.boards.waiting import wait_for
-from tests.emulator.driving import PATIENCE_S, connected, latch, random_pattern
+from tests.emulator.driving import PATIENCE_S, connected, eventually, latch, random_pattern
 
 LEFT, TOP, DARK = bytes([1] * 8 + [0] * 8) * 16, bytes([1] * 128 + [0] * 128), bytes(256)
 DIGITS = {LEFT: b"FF00" * 16, TOP: b"F" * 32 + b"0" * 32, DARK: b"0" * 64}
@@ -92,16 +93,32 @@ def test_a_late_ok_confirms_nothing(script):
     script.resynchronise(DARK)
 
 
-def test_the_first_pattern_after_a_fault_is_read_back_before_it_is_confirmed(script):
+def test_the_first_pattern_after_a_fault_is_unknown_until_it_is_read_back(script):
     script.send(LEFT)
     script.wait_until_due()
     script.resynchronise(LEFT)
     script.send(TOP)
     script.say(b"#OK\n")
-    assert (script.board.confirmed, script.board.in_flight) == (LEFT, TOP)
+    assert (script.board.confirmed, script.board.in_flight) == (None, TOP)
     script.expect(READ)
     script.show(TOP)
-    assert script.board.confirmed == TOP
+    assert (script.board.confirmed, script.board.in_flight, script.board.problem) == (TOP, None, "")
+    script.send(LEFT)
+    script.say(b"#OK\n")
+    assert script.board.confirmed == LEFT
+
+
+def test_a_false_ok_after_a_fault_is_caught_and_leaves_the_driver_wary(script):
+    script.send(LEFT)
+    script.wait_until_due()
+    script.resynchronise(LEFT)
+    for mismatches in (1, 2):
+        script.send(TOP)
+        script.say(b"#OK\n")
+        script.expect(READ)
+        script.show(LEFT)
+        assert script.board.counters["read_back_mismatches"] == mismatches
+        script.resynchronise(LEFT)
 
 
 def test_a_late_read_back_is_not_taken_for_the_present_pattern(script):
@@ -163,8 +180,8 @@ def test_a_prompt_link_gets_no_word_of_the_latency_timer(script):
 
 def test_the_latency_timer_is_reported_once(make_board):
     with connected(make_board(board="opensourceris", latency_timer_ms=16)) as board:
-        for seed in range(32):
-            latch(board, random_pattern(seed, 256, 1))
+        patterns = (random_pattern(seed, 256, 1) for seed in itertools.count())
+        eventually(lambda: latch(board, next(patterns)) and board.counters["slow_replies"] >= 32)
         assert ["16 ms latency timer" in notice for notice in board.notices] == [True]
 
 
