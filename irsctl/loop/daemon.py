@@ -23,7 +23,7 @@ from irsctl.loop.log import Journal
 from irsctl.loop.messages import VERSION, Alive, Decision, Hold, Probe, Status, encode
 from irsctl.loop.minded import MindedSolver
 from irsctl.loop.planner import Plan, wire_solver
-from irsctl.loop.recording import Recorder
+from irsctl.loop.recorder import Recorder
 from irsctl.loop.sockets import Endpoint, check_address
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
+from irsctl.loop.planner import MakeSolver
 from irsctl.loop.realtime import drop_priority
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.settings import Settings
-from irsctl.solvers.solver import Solver
 
 _Result = TypeVar("_Result")
 _MIND_S = 0.01
@@ -20,9 +20,7 @@ _HEAVY = 50_000
 class MindedSolver:
     """Stands for the solver that `make` gives, and calls `mind` every few milliseconds of a long solve."""
 
-    def __init__(
-        self, make: Callable[[Settings], Solver], settings: Settings, mind: Callable[[], None]
-    ) -> None:
+    def __init__(self, make: MakeSolver, settings: Settings, mind: Callable[[], None]) -> None:
         self._mind = mind
         # The paper's method imports cvxpy, which takes a second by itself.
         self._solver = self._in_thread(make, settings) if settings.method == "paper" else make(settings)

@@ -10,17 +10,7 @@ import numpy as np
 from irsctl.loop import messages
 from irsctl.loop.messages import Decision
 from irsctl.loop.planner import wire_solver
-from irsctl.loop.recording import (
-    Call,
-    Estimate,
-    Gap,
-    NewSolver,
-    Published,
-    Recording,
-    Reset,
-    Start,
-    fingerprint,
-)
+from irsctl.loop.recording import Call, Estimate, Gap, NewSolver, Published, Recording, Start, fingerprint
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError
@@ -85,8 +75,6 @@ class Replay:
                     self._machine_excuse = "it was recorded on another vector path"
                 case NewSolver():
                     self._add_solver(record)
-                case Reset() if record.solver in self._solvers:
-                    self._solvers[record.solver].reset()
                 case Estimate():
                     self.counts["estimates"] += 1
                     self._channel, self._solved = record.channel(), None
@@ -142,9 +130,9 @@ class Replay:
 def _call_again(solver: Solver, channel: Channel, call: Call) -> Design | None:
     # A call that was refused is repeated too, in case it left a mark on the warm start.
     try:
-        if call.states is None and call.theta is None:
+        if call.states is None:
             return solver.solve(channel)
-        return solver.solve_beams(channel, call.states, theta=call.theta)
+        return solver.solve_beams(channel, call.states)
     except (InputError, RunError):
         return None
 

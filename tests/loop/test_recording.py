@@ -11,7 +11,8 @@ import pytest
 
 from irsctl import InputError, Settings
 from irsctl.loop import recording
-from irsctl.loop.recording import Call, Estimate, Gap, NewSolver, Published, Recorder, Recording
+from irsctl.loop.recorder import Recorder
+from irsctl.loop.recording import Call, Estimate, Gap, NewSolver, Published, Recording
 from irsctl.simulation.scenario import Scenario
 
 SAMPLE = Path(__file__).parents[1] / "data" / "recordings" / "version-1.irsrec"
@@ -39,7 +40,7 @@ def test_the_stored_sample_opens_whole():
 def test_a_reader_written_from_the_docs_gets_the_channel_back(tmp_path):
     channel, recorder = Scenario(3, 8, 2).draw(0), Recorder(tmp_path / "run")
     solver = recorder.solver(Settings(bits=1))
-    solver.solve_beams(channel, solver.solve(channel).states)
+    solver.solve_beams(channel, solver.solve(channel).states.tobytes())
     recorder.close()
     data, records = (tmp_path / "run").read_bytes(), []
     assert data[:20] == b"irsctl recording\1\0\0\0"

@@ -16,37 +16,53 @@ from irsctl.loop.replay import Replay
 from irsctl.model.surface import ideal_states
 from irsctl.simulation.scenario import Scenario, as_cascaded
 from tests.cli.operating import irsctl, irsctl_json
+from tests.loop.support import PATIENCE_S, PATIENT
 
 SCENARIO = Scenario(4, 16, 2, "rician")
 
 
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
-    """A real daemon's recording of bursts, a bad estimate and changes of mode, and what a client heard."""
+    """A real daemon's recording of a slow board, bad estimates and new modes, and what a client heard."""
     path, heard = tmp_path_factory.mktemp("replay") / "run.irsrec", []
     channels = SCENARIO.drift(1, 0.9)
     with (
         Emulator(baud=19_200) as board,
-        RunningDaemon(port=board.port, baud=19_200, record=path, stale_ms=60_000, min_gain=0.01) as daemon,
+        RunningDaemon(port=board.port, baud=19_200, record=path, min_gain=0.01, **PATIENT) as daemon,
     ):
         client = daemon.client()
+
+        def listen_until(condition):
+            while True:
+                message = client.receive()
+                assert message is not None
+                if isinstance(message, messages.Decision):
+                    heard.append(message)
+                if condition(message):
+                    return
+
+        def decide(channel):
+            # A change of mode answers the last estimate again, so the next decision may not be this one's.
+            seq = client.send_estimate(channel)
+            listen_until(lambda message: getattr(message, "seq", None) == seq)
+
         for changes in ({}, {"mode": "robust"}, {"mode": "unknown-eve"}):
             client.configure(**changes)
             for channel in islice(channels, 4):
-                client.send_estimate(channel)
-                heard.append(client.receive_decision())
+                decide(channel)
             spoilt = messages.Estimate.of(channel, 99)
             spoilt.eve = messages.to_wire("eve", np.zeros(16)).tobytes()[:-4] + np.float32("nan").tobytes()
             client._send(spoilt)
-            last = client.send_estimate(as_cascaded(next(channels)))
-            while heard[-1].seq != last or heard[-1].switching:
-                heard.append(client.receive_decision())
+            decide(as_cascaded(next(channels)))
+        daemon.process.terminate()  # a pattern may still be in flight, with a decision to come
+        listen_until(lambda message: getattr(message, "reason", None) == "stopped")
+        daemon.process.wait(PATIENCE_S)
     return path, heard
 
 
 def rewrite(source, target, change):
     records = (new for record in Recording(source) for new in change(record))
-    target.write_bytes(source.read_bytes()[:20] + b"".join(map(recording._framed, records)))
+    target.write_bytes(source.read_bytes()[:20] + b"".join(map(recording.framed, records)))
     return target
 
 
@@ -88,7 +104,9 @@ def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded
         return [record]
 
     report = irsctl_json("replay", rewrite(recorded[0], tmp_path / "changed", halve_gains), status=1)
-    assert report["different"] >= 12
+    factored = [decision.seq for decision in recorded[1] if decision.seq % 5 != 4]
+    assert len(set(factored)) == 12
+    assert report["different"] >= len(factored)
     assert report["first_different_seq"] == 0
 
 
