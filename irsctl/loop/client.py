@@ -113,7 +113,7 @@ class Client:
                 return None
 
     def receive_decision(self, seq: int | None = None, timeout: float | None = None) -> Decision:
-        """Wait for the next decision, or for the one for the estimate `seq` that is not `switching`."""
+        """Wait for the next decision, or for the next for the estimate `seq` that is not `switching`."""
         end_s = time.monotonic() + (self.timeout if timeout is None else timeout)
         while True:
             message = self.receive(end_s - time.monotonic())

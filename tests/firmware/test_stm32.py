@@ -88,7 +88,7 @@ def decide(daemon, client, seed):
 
 
 def test_the_daemon_drives_the_pins_through_a_reset_and_a_kill(chip):
-    flags = {"port": chip.port, "timeout_ms": 1000, "watchdog_ms": 2000}
+    flags = {"port": chip.port, "timeout_ms": 1000, "watchdog_ms": 2000, "stale_ms": 120_000}
     with RunningDaemon(**flags) as daemon:
         client = daemon.client()
         patterns = set()
@@ -98,7 +98,13 @@ def test_the_daemon_drives_the_pins_through_a_reset_and_a_kill(chip):
         assert len(patterns) > 1
 
         chip.reset()
-        daemon.wait_for(lambda status: status.board.counters.get("reboots"))
+        # An estimate sent while the lost pattern is on its way back would get beams for that one first.
+        daemon.wait_for(
+            lambda status: (
+                status.board.counters.get("reboots") and status.decision and not status.decision.switching
+            )
+        )
+        assert daemon.status().decision.pattern == chip.outputs() != bytes(ELEMENTS)
         assert decide(daemon, client, 5) == chip.outputs() != bytes(ELEMENTS)
         daemon.process.kill()
 

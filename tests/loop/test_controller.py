@@ -60,6 +60,23 @@ def test_a_stream_that_outpaces_the_board_gets_a_decision_for_every_estimate():
     assert answered == set(range(1, 20))
 
 
+def test_sparse_estimates_get_one_decision_each_unless_one_comes_during_a_flight():
+    bench = Bench()
+
+    def marks(published):
+        return [(decision.seq, decision.switching) for decision in published]
+
+    for seq in range(3):
+        assert marks(bench.settle(bench.estimate(draw(seq), seq))) == [(seq, False)]
+    bench.estimate(draw(3), 3)
+    late = bench.settle(bench.estimate(draw(4), 4))
+    assert marks(late) == [(4, True), (4, False), (4, False)]
+    assert [decision.pattern for decision in late] == bench.board.sent[-3:]
+    for decision in late:
+        assert_true(draw(4), decision)
+    assert marks(bench.settle(bench.estimate(draw(5), 5))) == [(5, False)]
+
+
 def test_waiting_for_the_board_publishes_nothing_in_flight_but_still_goes_stale():
     bench = Bench(wait_for_board=True, stale_ms=50)
     bench.decide(draw(0), 0)
