@@ -59,8 +59,9 @@ def write_png(path: Path, experiment: Experiment, estimates: Sequence[Estimate])
 
 def _draw_curves(axes: Axes, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
     names = list(dict.fromkeys(estimate.curve for estimate in estimates))
+    marked = len(experiment.grid) <= _MOST_MARKED_POINTS
     for (name, method), group in groupby(estimates, lambda estimate: (estimate.curve, estimate.method)):
-        x, mean, low, high = np.array([(each.x, each.mean, each.low, each.high) for each in group]).T
+        x, mean, low, high = np.array(sorted((each.x, each.mean, each.low, each.high) for each in group)).T
         x = np.where(np.isinf(x), len(x), x)  # continuous phases stand one step after the last count of bits
         index = names.index(name)
         axes.plot(
@@ -68,12 +69,12 @@ def _draw_curves(axes: Axes, experiment: Experiment, estimates: Sequence[Estimat
             mean,
             color=_COLOURS[index],
             linestyle="none" if len(x) == 1 else "--" if method == "paper" else "-",
-            marker=_MARKERS[index] if len(x) <= _MOST_MARKED_POINTS else None,
+            marker=_MARKERS[index] if marked else None,
             markersize=9 if len(x) == 1 else 5,
             markerfacecolor="white" if method == "paper" else None,
             label=f"{name} (paper's method)" if method == "paper" and not experiment.timed else name,
         )
-        if len(x) <= _MOST_MARKED_POINTS:
+        if marked:
             ends = (mean - low, high - mean)
             axes.errorbar(x, mean, ends, fmt="none", color=_COLOURS[index], alpha=0.5, lw=1, capsize=3)
         else:
@@ -98,7 +99,8 @@ def _label_x(axes: Axes, experiment: Experiment, estimates: Sequence[Estimate]) 
             for each in estimates
             if not math.isclose(each.mean, final[each.curve, each.method], rel_tol=1e-4)
         ]
-        axes.set_xlim(grid[0], grid[min(len(grid) - 1, grid.index(max(moving, default=grid[0])) + 2)])
+        first = min((each.x for each in estimates), default=grid[0])
+        axes.set_xlim(first, grid[min(len(grid) - 1, grid.index(max(moving, default=first)) + 2)])
 
 
 def _time_tick(microseconds: float, position: int) -> str:
@@ -113,7 +115,8 @@ def _subtitle(experiment: Experiment, estimates: Sequence[Estimate]) -> str:
         facts["delta"] = "δ=0.02"
     facts.pop(experiment.name, None)
     counts = " and ".join(map(str, dict.fromkeys(estimate.trials for estimate in estimates))) or "no usable"
+    intervals = f", {CONFIDENCE:.0%} confidence intervals" * any(each.trials > 1 for each in estimates)
     return (
         f"{', '.join(facts.values())}, {scenario.model} channel model; "
-        f"{counts} trial{'s' * (counts != '1')}, {CONFIDENCE:.0%} confidence intervals"
-    )
+        f"{counts} trial{'s' * (counts != '1')}{intervals}\n{experiment.remark}"
+    ).rstrip()

@@ -12,7 +12,7 @@ from irsctl.simulation.scenario import Scenario
 
 _MEAN_RATE = "Mean secrecy rate of a user (bit/s/Hz)"
 _SUM_RATE = "Sum secrecy rate (bit/s/Hz)"
-_ITERATIONS = tuple(sorted({float(round(count)) for count in np.geomspace(1, 1000, 40)}))
+_ITERATIONS = tuple(sorted({float(round(count)) for count in np.geomspace(1, 1000, 80)}))
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Experiment:
     x_label: str
     y_label: str = _MEAN_RATE
     log_x: bool = False
+    remark: str = ""  # what a reader needs to be told on the picture
 
     @property
     def timed(self) -> bool:
@@ -42,6 +43,8 @@ EXPERIMENTS = (
         "Iteration",
         _SUM_RATE,
         log_x=True,
+        remark="Curves begin once every trial has a scored design. Under channel error, irsctl first solves\n"
+        "for a perfect channel, and then climbs the worst case from there.",
     ),
     Experiment(
         "antennas",
@@ -95,6 +98,7 @@ EXPERIMENTS = (
         tuple(step / 5 for step in range(61)),
         "Secrecy rate of a user (bit/s/Hz)",
         "Share of users at or below it",
+        remark="The share at 0 is the users who are switched off.",
     ),
     Experiment(
         "bits",

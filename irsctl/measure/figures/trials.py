@@ -30,6 +30,7 @@ REGIMES: dict[str, dict[str, Any]] = {
 RANDOM = "random phases, short packets"
 
 _DEADLINES_US = (25, 50, 100, 200, 400, 800, 1600, None)
+_TIMED_REPEATS = 5
 _TIMED_ITERATIONS = (1, 2, 4, 8, 16, 32, 64, 128, 1024)
 
 
@@ -120,12 +121,20 @@ def _held(history: Any, iterations: Sequence[float]) -> list[float]:
     ]
 
 
+def _by_iteration(solver: Solver, design: Design, iterations: Sequence[float]) -> list[float]:
+    """Return the objective after each of `iterations`, or NaN until the solve first knows it.
+
+    The history begins only then: in `robust`, after a whole `perfect` search.
+    """
+    unscored = np.full(max(0, design.iterations - len(solver.history)), np.nan)
+    return _held(np.concatenate([unscored, solver.history]), iterations)
+
+
 def convergence(trial: Trial) -> Curves:
     curves = {}
     for name, regime in REGIMES.items():
         solver = trial.solver(**regime)
-        solver.solve(trial.channel)
-        curves[name] = Curve(trial.grid, _held(solver.history, trial.grid))
+        curves[name] = Curve(trial.grid, _by_iteration(solver, solver.solve(trial.channel), trial.grid))
     return curves
 
 
@@ -135,10 +144,11 @@ def least_power(trial: Trial) -> Curves:
     for name, regime in REGIMES.items():
         error = {"delta": 0.0} if regime["mode"] == "perfect" else {}
         solver = trial.solver(**regime | error | {"mode": "unknown-eve"})
-        if solver.solve(trial.channel).status != "ok":
+        design = solver.solve(trial.channel)
+        if design.status != "ok":
             return {}
         with np.errstate(divide="ignore"):
-            dbm = 10 * np.log10(_held(solver.history, trial.grid)) + 30
+            dbm = 10 * np.log10(_by_iteration(solver, design, trial.grid)) + 30
         curves[name] = Curve(trial.grid, dbm.tolist())
     return curves
 
@@ -161,10 +171,13 @@ def solve_time(trial: Trial) -> Curves:
 
     def native(**changes: Any) -> tuple[float, float]:
         solver = Solver(settings, **changes)
-        solver.solve(channel)  # a solver's first call allocates its workspace
-        solver.reset()
-        design, elapsed_us = timed(solver.solve, channel)
-        return elapsed_us, design.ssr or 0.0
+        # The median run is neither the first, which allocates the workspace, nor one that was interrupted.
+        runs = []
+        for _ in range(_TIMED_REPEATS):
+            solver.reset()
+            design, elapsed_us = timed(solver.solve, channel)
+            runs.append((elapsed_us, design.ssr or 0.0))
+        return sorted(runs)[_TIMED_REPEATS // 2]
 
     def paper(closed_form: bool) -> Curve:
         started, stamps = time.perf_counter(), list[float]()

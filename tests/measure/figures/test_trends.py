@@ -55,8 +55,18 @@ def test_rate_rises_with_bits_and_beats_random_phases():
 
 def test_rate_converges_from_below():
     curves = means("convergence")
+    assert all((np.diff(curves[regime]) > -1e-6).all() for regime in REGIMES)
     assert all(curves[regime][0] < curves[regime][-1] for regime in REGIMES)
     assert_short_packets_cost_rate({regime: values[-1:] for regime, values in curves.items()})
+
+
+def test_convergence_counts_the_perfect_search_that_robust_begins_with():
+    (experiment,) = choose_experiments(["convergence"])
+    (trial,) = monte_carlo.plan(experiment, ["native"], 1, 0)
+    curves = {name: np.array(curve.y) for name, curve in experiment.trial(trial).items()}
+    scored = np.isfinite(curves[IMPERFECT_SHORT])
+    assert np.isfinite(curves[PERFECT_SHORT]).sum() > scored.sum() > 0
+    assert (curves[IMPERFECT_SHORT][scored] < curves[PERFECT_SHORT][scored]).all()
 
 
 def test_power_falls_as_it_converges_and_short_packets_need_more():
