@@ -18,7 +18,7 @@ from irsctl.model.channel import AXES, Channel
 from irsctl.model.errors import InputError, printable, suggestion
 
 MOST_DRAWS = 100_000
-MOST_STACK_VALUES = 2**27  # 2 GiB as complex128
+MOST_VALUES = 2**27  # 2 GiB as complex128
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,11 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
         arrays = {name: _values(name, placed, fit, reading) for name, placed in fit.arrays.items()}
         user_weights = _weights(weights, fit.sizes["K"], WEIGHTS in reading.array, notes)
     draws = fit.sizes.get(DRAW_AXIS, 1)
+    if draws == 2 and not reading.states_draws and not any(map(np.iscomplexobj, arrays.values())):
+        raise InputError(
+            f"{path}: {_shapes(fit)} are real, so their {fit.side} axis could be two draws, or the real and "
+            f"imaginary parts. For draws, use --draws {fit.side}. For parts, save complex arrays instead"
+        )
     channels = []
     for draw in picked:
         try:
@@ -77,6 +82,8 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
         except InputError as error:
             raise InputError(f"{path}{f', draw {draw}' if draws > 1 else ''}: {error}") from None
     lines = [_in_words(name, placed, fit, reading, path) for name, placed in fit.arrays.items()]
+    if channels[0].has_eve and "direct_users" in arrays and "direct_eve" not in arrays:
+        notes.append("no direct_eve: the secrecy rates hold only if Eve has no direct path")
     # A direct path under a name that irsctl does not know would otherwise go missing unseen.
     used = [*weights, *(placed.stored for placed in fit.arrays.values())]
     if unused := [each for each in variables if each.kind == NUMBERS and each.size > 1 and each not in used]:
@@ -90,19 +97,28 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
 def _picked_draws(fit: Fit, reading: Reading, single: bool) -> range:
     draws = fit.sizes.get(DRAW_AXIS, 1)
     values = draws * sum(prod(fit.sizes[axis] for axis in AXES[name]) for name in fit.arrays)
-    if draws > MOST_DRAWS or (draws > 1 and values > MOST_STACK_VALUES):
+    if draws == 1 and values > MOST_VALUES:
+        raise InputError(
+            f"a cascaded channel of {values:,} values is past the limit of {MOST_VALUES:,} for a file"
+        )
+    if draws > MOST_DRAWS or values > MOST_VALUES:
         raise InputError(
             f"a stack of {draws:,} draws and {values:,} values is past the limits of "
-            f"{MOST_DRAWS:,} draws and {MOST_STACK_VALUES:,} values: split it"
+            f"{MOST_DRAWS:,} draws and {MOST_VALUES:,} values: split it"
         )
     if reading.draw is not None:
         if reading.draw >= draws:
             raise InputError(f"draw is {reading.draw}, but the draws are 0 to {draws - 1}")
         return range(reading.draw, reading.draw + 1)
     if single and draws > 1:
-        shapes = ", ".join(str(placed.stored) for placed in fit.arrays.values())
-        raise InputError(f"{shapes} are a stack of {draws} draws: pick one with draw=, or use load_channels")
+        raise InputError(
+            f"{_shapes(fit)} are a stack of {draws} draws: pick one with draw=, or use load_channels"
+        )
     return range(draws)
+
+
+def _shapes(fit: Fit) -> str:
+    return ", ".join(str(placed.stored) for placed in fit.arrays.values())
 
 
 def _values(name: str, placed: Placed, fit: Fit, reading: Reading) -> NDArray[Any]:

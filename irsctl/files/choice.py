@@ -48,7 +48,7 @@ def _fits(candidates: Candidates, orders: Mapping[str, Sequence[str] | None], re
         return list(islice(find_fits(candidates, orders, side, shared), _MOST_FITS))
 
     # Only on request may some arrays lack the draws' axis: two eavesdroppers must not pass for two draws.
-    if reading.draws or any(DRAW_AXIS in letters for letters in reading.axes.values()):
+    if reading.states_draws:
         return _distinct(on(reading.draws, shared=True))
     return _distinct(on(None) + list(filter(_has_spare_axis, on("first") + on("last"))))
 
@@ -118,9 +118,11 @@ def _remedies(fits: list[Fit], reading: Reading, rejected: bool) -> str:
                 rejected and letters != expected
             ):
                 options.append(_order_option(name, fit, rivals))
+        # Where only axes of length 1 are out of place, the orders alone show no difference.
+        options = options or [_order_option(name, fit, rivals) for name in fit.arrays]
         sizes = ", ".join(f"{axis}={fit.sizes[axis]}" for axis in "MNK")
         draws = f", {fit.sizes[DRAW_AXIS]} draws" if stacked else ""
-        lines.append(f"\n  {' '.join(options) or 'other options'}  ({sizes}{draws})")
+        lines.append(f"\n  {' '.join(options)}  ({sizes}{draws})")
     more = f"\n  and {len(fits) - _MOST_SHOWN} more" if len(fits) > _MOST_SHOWN else ""
     turned = any("--transpose" in line for line in lines)
     return (

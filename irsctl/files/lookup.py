@@ -8,7 +8,7 @@ from itertools import combinations
 from irsctl.files.choice import NoFit, choose
 from irsctl.files.reading import ALL, NONE, WEIGHTS, Reading
 from irsctl.files.shapes import Fit
-from irsctl.files.stored import NUMBERS, Stored, open_arrays
+from irsctl.files.stored import NUMBERS, PICKLE, Stored, open_arrays
 from irsctl.model.channel import ARRAY_NAMES, check_names
 from irsctl.model.errors import InputError, printable
 
@@ -135,6 +135,11 @@ def fit_candidates(
     try:
         check_names(list(usable))
     except InputError as error:
+        if not usable and any(each.kind == PICKLE for each in variables):
+            raise InputError(
+                f"{_found(variables)} A pickle can run code and is never opened. Save each array by itself, "
+                "as in numpy.savez(path, G=G, users=users, eve=eve)"
+            ) from None
         raise InputError(
             f"{error}\n{_found(variables)}\nSay which variable is which array with --array, as in "
             "--array users=Hr or --array users=other.mat:Hr. --array NAME=none leaves one out."

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from irsctl.files.atomic import FilePath
-from irsctl.files.stored import NUMBERS, TEXT, Stored, file_size
+from irsctl.files.stored import NUMBERS, PICKLE, TEXT, Stored, file_size
 
 _MOST_HEADER_BYTES = 10_240
 _MOST_TEXT_BYTES = 4096
@@ -38,7 +38,7 @@ def list_npz(path: FilePath, file: BinaryIO) -> list[Stored]:
     for member in archive.infolist():
         name = member.filename.removesuffix(".npy").replace("/", ".")
         if name.endswith(".pkl"):
-            arrays.append(Stored(path, name, (), "a pickle"))
+            arrays.append(Stored(path, name, (), PICKLE))
         # zipfile inflates the other methods without a bound on the memory, and NumPy never writes them.
         elif member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             arrays.append(Stored(path, name, (), "compressed in a way that NumPy does not write"))
@@ -56,7 +56,7 @@ def _described(path: FilePath, name: str, opener: _Opener, stored_bytes: int) ->
     read_header = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(head)
     if dtype.hasobject:
-        return Stored(path, name, shape, "a pickle of Python objects")
+        return Stored(path, name, shape, PICKLE)
     if min(shape, default=0) < 0 or head.tell() + prod(shape) * dtype.itemsize > stored_bytes:
         raise EOFError(f"{name} has less data than its shape {shape} needs")
 

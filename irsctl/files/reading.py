@@ -56,6 +56,11 @@ class Reading:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    @property
+    def states_draws(self) -> bool:
+        """Whether the user says that the file is a stack."""
+        return bool(self.draws) or any(DRAW_AXIS in letters for letters in self.axes.values())
+
     def stated_axes(self, name: str) -> str | None:
         """Return the order in which the user says that the array is stored."""
         if name in self.axes:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from irsctl.files.atomic import FilePath, atomic_write
 from irsctl.model.errors import InputError, printable
 
-NUMBERS, TEXT = "numbers", "text"
+NUMBERS, TEXT, PICKLE = "numbers", "text", "a pickle of Python objects"
 MOST_VARIABLES = 100_000
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # What the libraries raise on a damaged file.

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from irsctl import InputError, load_channel, load_channels
+from irsctl.files.channels import read_channel_file
+from irsctl.files.reading import Reading
 from tests.files.writers import CASCADED, FORMATS, assert_holds, random_arrays, write
 
 NO_EVE = ("G", "users", "direct_users")
@@ -180,3 +182,27 @@ def test_both_forms_in_one_file_need_a_choice(tmp_path):
 def test_bad_options(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         load_channel(write(tmp_path, "npz", ONE), **options)
+
+
+def test_real_and_imaginary_parts_do_not_pass_for_two_draws(tmp_path):
+    parts = {name: np.stack([each.real, each.imag], axis=-1) for name, each in random_arrays().items()}
+    path = write(tmp_path, "npz", parts)
+    with pytest.raises(InputError, match=r"last axis could be two draws, or the real and imaginary"):
+        load_channels(path)
+    assert len(load_channels(path, draws="last")) == 2
+
+
+def test_the_advice_for_a_surface_of_one_element_works(tmp_path):
+    path = write(tmp_path, "npz", {"G": np.ones((1, 3)), "users": np.array([[1.0, 2.0]])})
+    with pytest.raises(InputError, match=r"--axes G=NM --transpose users  \(M=3, N=1, K=2\)"):
+        load_channel(path)
+    assert load_channel(path, axes={"G": "NM"}, transpose=["users"]).users.tolist() == [[1], [2]]
+
+
+def test_the_reading_says_when_only_the_users_have_direct_paths(tmp_path):
+    def reading(*names):
+        path = write(tmp_path, "npz", random_arrays(names))
+        return " ".join(read_channel_file(path, Reading()).reading)
+
+    assert "only if Eve has no direct path" in reading(*NO_EVE, "eve")
+    assert "Eve" not in reading(*NO_EVE, "eve", "direct_eve") + reading(*NO_EVE)

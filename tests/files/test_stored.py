@@ -159,3 +159,16 @@ def test_files_from_real_matlab_read_as_scipy_reads_them():
                 np.testing.assert_array_equal(stored.read(most=1000), expected, err_msg=path.name)
                 compared += 1
     assert compared > 30
+
+
+def test_one_channel_too_large_for_memory_is_not_inflated(tmp_path):
+    with h5py.File(tmp_path / "large.h5", "w") as file:
+        file.create_dataset("cascaded_users", (64, 16_384, 256), complex, chunks=True)
+    with little_memory(), pytest.raises(InputError, match="268,435,456 values is past the limit"):
+        load_channel(tmp_path / "large.h5")
+
+
+def test_a_saved_dict_gets_the_way_to_save_its_arrays(tmp_path):
+    np.savez(tmp_path / "dict.npz", channel=ARRAYS)
+    with pytest.raises(InputError, match=r"channel \(a pickle.*never opened.*savez\(path, G=G"):
+        load_channel(tmp_path / "dict.npz")
