@@ -93,7 +93,12 @@ class Controller:
         elif self._decided is not None:  # its N may count blocks
             settings.replace(surface=None).check_fits(self._decided.arrival.channel)
         before = planner.settings
+        longer_ns = int(options.stale_ms * 1e6) - int(planner.options.stale_ms * 1e6)
         planner.configure(settings, options)
+        in_force = None if self._decided is None else self._decided.arrival
+        for arrival in {self.arrivals.newest, self.arrivals.reserve, in_force}:
+            if arrival is not None and arrival.sounding is None:
+                arrival.fresh_until += longer_ns
         if planner.settings is not before:
             self._planned = self._wanted = None
 

@@ -148,6 +148,18 @@ def test_estimates_go_stale_by_their_own_time():
     assert bench.decide(draw(2), 2).seq == 2
 
 
+def test_a_new_stale_ms_applies_to_the_estimate_in_force():
+    bench = Bench(stale_ms=60_000)
+    bench.decide(draw(0), 0)
+    bench.controller.configure({"stale_ms": 100})
+    assert bench.run(99) == []
+    assert reasons(bench.run(2)) == ["stale"]
+    bench.controller.configure({"stale_ms": 200})
+    (decision,) = bench.run()
+    assert_true(draw(0), decision)
+    assert reasons(bench.run(100)) == ["stale"]
+
+
 def test_a_pattern_that_lands_after_its_estimate_went_stale_gets_no_decision():
     bench = Bench(stale_ms=10)
     bench.estimate(draw(0), 0)
