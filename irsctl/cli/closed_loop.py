@@ -11,7 +11,7 @@ from rich.table import Table
 
 from irsctl.cli.options import Command, Flag, flag_group
 from irsctl.cli.output import console, print_json, progress_bar
-from irsctl.model.errors import InputError
+from irsctl.model.errors import InputError, printable
 
 if TYPE_CHECKING:
     from irsctl.simulation.world import World
@@ -104,7 +104,7 @@ def print_report(report: dict[str, Any], as_json: bool) -> None:
     else:
         pace = (
             f"{report['updates_per_s']:,.0f} updates a second, from {report['estimates_per_s']:,.0f} "
-            f"estimates and with {report['patterns_per_s']:,.0f} new patterns"
+            f"estimates and with {report['patterns_per_s']:,.1f} new patterns a second"
         )
     console.print(
         f"{pace}.\nOn hold {shares['hold']:.1%} of the time; beams met another pattern "
@@ -114,8 +114,14 @@ def print_report(report: dict[str, Any], as_json: bool) -> None:
         "fell short at some point.",
         soft_wrap=True,
     )
+    if report["sounding_warning"]:
+        console.print(f"Warning from a sounding: {printable(report['sounding_warning'])}", soft_wrap=True)
     if setup["mode"] == "perfect" and report["broken_promises"]:
         console.print("Mode perfect trusts each estimate; --mode robust leaves a margin.")
+    if setup["mode"] == "unknown-eve":
+        console.print(
+            "Mode unknown-eve seeks the least power that meets --qos, so random phases can show higher rates."
+        )
 
 
 def _table(unit: str, *columns: str) -> Table:

@@ -54,9 +54,14 @@ def command(
     if "timeout_ms" in options:
         options["probe_timeout_ms"] = options.pop("timeout_ms")
     with Client(**connection) as client:
+        rejected = client.status().counters.get("rejected", 0)
         sounding = _sound(client, options)
-    if sounding.estimate is None:
-        raise RunError(f"the sounding failed: {printable(sounding.problem)}")
+        if sounding.estimate is None:
+            # A radio whose answers are malformed looks silent to the sounding itself.
+            status = client.status()
+            refused = status.counters.get("rejected", 0) > rejected
+            cause = f"\nThe daemon last {printable(status.last_rejection)}" * refused
+            raise RunError(f"the sounding failed: {printable(sounding.problem)}{cause}")
     channel, fit = sounding.estimate.channel(), sounding.report
     save_channel(path, channel)
     for warning in filter(None, (fit["diagnosis"], sounding.problem)):

@@ -80,6 +80,8 @@ class World:
         self._heard_ns = time.monotonic_ns()  # of a decision or a probe before that, and of anything after
         self._last: Decision | None = None
         self._hold = ""
+        self._probing = False
+        self._sounding_warning = ""
 
     def run(
         self, seconds: float, stop: threading.Event, progress: Callable[[float], None] = lambda _: None
@@ -141,6 +143,7 @@ class World:
             seen = self._radio.measure(self._channel, reflection_of(self._table, latched))
             self._client.send_measurement(message.id, *seen)
             self._counts["probes"] += 1
+            self._probing = True
         elif isinstance(message, Hold):
             self._hold = message.detail or message.reason
             self._events.append((now_ns, message))
@@ -149,8 +152,16 @@ class World:
             self._heard_ns = now_ns
             self._events.append((now_ns, message))
             self._count(message, unix_ns)
+            if self._probing:
+                self._note_sounding()
         elif self._started_ns:
             raise RunError("the daemon is deciding on another estimator's channel: stop that one first")
+
+    def _note_sounding(self) -> None:
+        """Keep the complaint of a sounding that has just ended. Otherwise only the daemon's log has it."""
+        self._probing, sounding = False, self._client.sounding()
+        warning = sounding.problem or sounding.report.get("diagnosis")
+        self._sounding_warning = warning or self._sounding_warning
 
     def _is_for_this_world(self, decision: Decision) -> bool:
         if (decision.M, decision.K) != (self._channel.M, self._channel.K):
@@ -223,6 +234,7 @@ class World:
             "decisions": counts["decisions"],
             "switching_decisions": counts["switching"],
             "soundings": counts["soundings"],
+            "sounding_warning": self._sounding_warning or None,
             "latency_us": _percentiles(self._samples["beams"]),
             "settled_latency_us": _percentiles(self._samples["pattern"]),
             "solve_us": _percentiles(self._samples["solve"]),

@@ -1,5 +1,6 @@
 """Cascaded and direct channels by least squares, from pairs of a pattern and what was measured under it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,13 +123,18 @@ def assess(
     if not solution.spare:
         return ChannelEstimate(channel, blocks, len(states), 0, None, None, None, "", "")
     misfits, deltas = fit.misfits(solution, measured), fit.deltas(solution, blocks.table)
-    poor = np.flatnonzero(misfits > fit.POOR_MISFIT)
+    poor, unmoved = np.flatnonzero(misfits > fit.POOR_MISFIT), np.flatnonzero(fit.unmoved(measured))
+
+    def who(receivers: Collection[int]) -> str:
+        names = ", ".join("Eve" if receiver == users else f"user {receiver}" for receiver in receivers)
+        return "every receiver" if len(receivers) == len(misfits) > 1 else names
+
     cause = diagnosis = ""
     if len(poor):
         cause = fit.likely_cause(states, measured[:, poor], solution.noise[poor])
-        names = ", ".join("Eve" if receiver == users else f"user {receiver}" for receiver in poor)
-        who = "every receiver" if len(poor) == len(misfits) > 1 else names
-        diagnosis = f"poor fit for {who} (misfit up to {misfits.max():.0%}): {fit.CAUSES[cause]}"
+        diagnosis = f"poor fit for {who(poor)} (misfit up to {misfits.max():.0%}): {fit.CAUSES[cause]}"
+    elif len(unmoved):
+        cause, diagnosis = "unmoved", f"no channel for {who(unmoved)}: {fit.CAUSES['unmoved']}"
     delta, eve_delta = float(deltas[:users].max()), float(deltas[users]) if has_eve else None
     return ChannelEstimate(
         channel, blocks, len(states), solution.spare, misfits, delta, eve_delta, cause, diagnosis

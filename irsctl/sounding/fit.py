@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.model.arrays import ComplexArray, RealArray, StateArray
 
@@ -20,8 +21,10 @@ CAUSES = {
     "moving. Keep the scene still, or sound faster with larger groups or a higher baud rate",
     "model": "repeated probes agree, but the surface does not act as its table says. Check the table, its "
     "frequency, and whether the receiver saturates or changes its gain",
-    "noise": "even back-to-back repeats differ, so the pilots are probably too weak. Use longer or stronger "
-    "pilots, or larger groups",
+    "noise": "even back-to-back repeats differ, so the pilots are probably too weak, or miss the surface. "
+    "Use longer or stronger pilots, or larger groups",
+    "unmoved": "no probe changed the measurement at all, so the radio probably sends zeros or an old buffer. "
+    "Check that it takes new samples for each probe",
     "unknown": "the cause may be noise, a moving channel, unsynchronised radios or a wrong table. To tell "
     "them apart, measure one pattern twice at the start and twice at the end",
 }
@@ -50,6 +53,11 @@ def misfits(solution: Solution, measured: ComplexArray) -> RealArray:
     # Measurements that never move (the surface does not reach that receiver) leave only rounding error.
     floor = 1e-12 * _power(measured, (0, 2)) + np.finfo(float).tiny
     return np.asarray(np.sqrt(solution.noise / np.maximum(moved, floor)))
+
+
+def unmoved(measured: ComplexArray) -> NDArray[np.bool_]:
+    """Return which receivers measured the very same under every probe, as no live radio does."""
+    return np.asarray((measured == measured[0]).all(axis=(0, 2)))
 
 
 def deltas(solution: Solution, table: ComplexArray) -> RealArray:

@@ -12,6 +12,7 @@ from irsctl.model.arrays import ComplexArray
 from irsctl.model.errors import InputError, printable, suggestion
 from irsctl.sounding.blocks import Blocks, parse_group
 from irsctl.sounding.estimator import ChannelEstimate, assess
+from irsctl.sounding.fit import unmoved
 from irsctl.sounding.probes import REPEATS, Probes
 
 BOARD_PATIENCE_NS = 5_000_000_000  # for one probe to latch: long enough for a board to reboot
@@ -111,7 +112,7 @@ class Session:
         elif self._awaited is not None and not latched:
             self._retry("the board keeps losing the pattern", now_ns)
         elif self._awaited is not None and now_ns >= self.due_ns:
-            self._retry("no measurement came in time: is the radio answering probes?", now_ns)
+            self._retry("no usable measurement came in time: is the radio answering probes?", now_ns)
         if self.finished or self._awaited is not None:
             return None
         if not latched:
@@ -186,7 +187,7 @@ class Session:
         assert estimate.misfits is not None
         useless = estimate.misfits > USELESS_MISFIT
         # A receiver lost in noise is only weak, and δ says so. Any other cause makes the figures wrong.
-        if useless[:users].all() or (useless.any() and estimate.cause != "noise"):
+        if (useless | unmoved(measured))[:users].all() or (useless.any() and estimate.cause != "noise"):
             self.problem = estimate.diagnosis
         else:
             self.estimate = estimate

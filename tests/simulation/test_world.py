@@ -29,6 +29,12 @@ def run_world(daemon, board, enough, **options):
         return world.run(200, stop, check)
 
 
+def settled(report, rate="delivered_ssr"):
+    """The rate delivered outside holds and changes of pattern, whose length depends on the machine's load."""
+    shares = report["time_shares"]
+    return report[rate] / (1 - shares["hold"] - shares["wrong_pattern"])
+
+
 @pytest.mark.parametrize("cascaded", [False, True], ids=["factored", "cascaded"])
 def test_on_a_still_channel_only_the_robust_modes_always_deliver_their_promise(
     running_daemon, emulated_board, cascaded
@@ -51,8 +57,9 @@ def test_exact_estimates_of_a_still_channel_deliver_what_is_promised(make_board,
     daemon.wait_for(lambda status: status.board.states is not None)
     report = run_world(daemon, board, 60, correlation=1, rate=100)
     assert report["broken_promises"] == 0
-    assert report["delivered_ssr"] == pytest.approx(report["promised_ssr"], rel=0.05)
-    assert report["delivered_ssr"] > 1.2 * report["random_ssr"]
+    unsettled = report["time_shares"]["wrong_pattern"] / (1 - report["time_shares"]["hold"])
+    assert report["delivered_ssr"] == pytest.approx(report["promised_ssr"], rel=1e-3 + unsettled)
+    assert settled(report) > 1.2 * report["random_ssr"]
 
 
 def test_a_long_run_scores_each_decision_on_the_channel_it_met(running_daemon, emulated_board, monkeypatch):
@@ -61,6 +68,16 @@ def test_a_long_run_scores_each_decision_on_the_channel_it_met(running_daemon, e
     # The channels are independent, so a promise holds only until the next step, and on no other channel.
     assert 0.1 < report["time_shares"]["promise_kept"] < 1
     assert report["delivered_ssr"] < report["promised_ssr"]
+
+
+def test_a_poor_sounding_is_reported(make_daemon, emulated_board):
+    daemon = make_daemon(emulated_board, sound_timeout_ms=5000)
+    daemon.wait_for(lambda status: status.board.states is not None)
+    client = daemon.client()
+    with LatchLog(emulated_board.port) as latches:
+        options = WorldOptions(sounding=True, pilot_snr_db=10)
+        world = World(client, latches, true_settings(client.status(), None, None), options)
+        assert "too weak" in world.run(0.01, threading.Event())["sounding_warning"]
 
 
 def test_a_daemon_that_falls_silent_is_an_error_and_not_a_score(running_daemon, emulated_board, monkeypatch):
@@ -78,7 +95,7 @@ def test_simulate_scores_a_wrong_table_as_it_really_is(running_daemon):
     wrong = report_of(*common, "--surface", "varactor:2")
     assert wrong["setup"]["mode"] == running_daemon.status().settings["mode"] == "sum-rate"
     assert right["broken_promises"] == 0 < wrong["broken_promises"]
-    assert wrong["delivered_rate"] < 0.8 * right["delivered_rate"]
+    assert settled(wrong, "delivered_rate") < 0.8 * settled(right, "delivered_rate")
 
 
 def test_simulate_refuses_before_it_changes_the_daemon(running_daemon):
@@ -100,7 +117,7 @@ def test_demo_with_sounding_delivers_most_of_the_plain_demo():
     sounded = report_of("demo", "--seconds", 2, "--sounding")
     assert (sounded["estimates_per_s"], sounded["setup"]["pilot_snr_db"]) == (0, 30)
     assert sounded["delivered_ssr"] >= 0.8 * plain["delivered_ssr"] > 0
-    assert sounded["delivered_ssr"] > 1.2 * sounded["random_ssr"]
+    assert settled(sounded) > 1.2 * sounded["random_ssr"]
     assert plain["latency_us"]["p99"] >= plain["latency_us"]["p50"] > 0
 
 

@@ -127,6 +127,19 @@ def test_one_unsynchronised_receiver_is_named_and_spoils_the_sounding():
     assert "not synchronised" in session.problem
 
 
+def test_a_radio_that_repeats_one_buffer_spoils_the_sounding():
+    session = new_session(ONE_BIT, 16)
+    play(session, lambda _: heard(true_channel(), ONE_BIT, bytes(16)))
+    assert (session.estimate, session.report["cause"]) == (None, "unmoved")
+    assert "no channel for every receiver" in session.problem
+
+
+def test_zeros_for_eve_get_a_warning():
+    channel, session = true_channel(), new_session(ONE_BIT, 16)
+    play(session, lambda pattern: heard(channel, ONE_BIT, pattern) * [[1], [1], [1], [0]])
+    assert "no channel for Eve" in session.estimate.diagnosis
+
+
 def logged(count, N=8):
     channel = true_channel(N)
     patterns = np.random.default_rng(0).integers(0, 4, (count, N), np.uint8)

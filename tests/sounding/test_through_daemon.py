@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import irsctl
-from irsctl.loop.messages import Decision, Hold, Probe
+from irsctl.loop.messages import Decision, Hold, Measurement, Probe
 from irsctl.simulation.scenario import as_cascaded
 from tests.simulation import commands
 from tests.sounding.radio import TWO_BITS, UNEQUAL, heard, true_channel
@@ -166,6 +166,15 @@ def test_sound_names_the_cause_of_a_useless_fit_and_saves_nothing(emulated_board
     assert "not synchronised" in done.stderr
     assert not list(tmp_path.iterdir())
     assert daemon.status().decision is None
+
+
+def test_sound_says_why_the_radios_answers_were_refused(emulated_board, make_daemon, tmp_path):
+    daemon = started(make_daemon, emulated_board)
+    not_numbers = np.full((3, 4), np.nan, np.complex64).tobytes()
+    # The client's own methods would refuse to send this.
+    with radio(daemon, lambda probe, client: client._send(Measurement(1, probe.id, 4, 3, not_numbers, None))):
+        done = commands.irsctl("sound", "--control", daemon.control, "--retries", 0, cwd=tmp_path)
+    assert (done.returncode, "NaN" in done.stderr) == (1, True), done.stderr
 
 
 def test_the_example_radio_serves_sound_and_solve_reads_the_file(emulated_board, make_daemon, tmp_path):
