@@ -38,7 +38,8 @@ def command(
     methods: Annotated[
         str | None,
         typer.Option(
-            help="With commas: cold, warm, warm-perfect, paper, numpy, pymanopt, random. Default: all."
+            help="With commas: cold, warm, warm-perfect, paper, numpy, pymanopt, random. "
+            "Default: all that apply."
         ),
     ] = None,
     trials: Annotated[
@@ -71,7 +72,7 @@ def command(
     from threadpoolctl import threadpool_limits
 
     from irsctl.measure.bench import comparison, endurance
-    from irsctl.measure.bench.cases import BEST_KNOWN_FILE, file_cases, scenario_cases
+    from irsctl.measure.bench.cases import BEST_KNOWN_FILE, adopt_files, file_cases, scenario_cases
     from irsctl.measure.bench.report import Report, render
     from irsctl.simulation.scenario import Scenario
 
@@ -82,6 +83,7 @@ def command(
         raise InputError(f"correlation is {correlation}, but must be from 0 to 1")
     usual = Scenario(N=20, K=5, model="rician") if settings.mode == "unknown-eve" else Scenario()
     scenario = replace(usual, **{_SIZES.get(name, name): value for name, value in sizes.items()})
+    notes: list[str] = []
     if path is None:
         if reading:
             raise InputError(f"--{next(iter(reading))} says how to read files, but no folder is given")
@@ -92,6 +94,7 @@ def command(
         raise InputError(f"--{next(iter(sizes), 'scaling')} is for seeded scenarios, but {path} is given too")
     else:
         cases = file_cases(path, settings, reading, trials)
+        settings, notes = adopt_files(cases, settings)
 
     report, chosen = Report(settings.to_plain(), correlation), list[str]()
     if methods is not None or not (scaling or overrun or tracking):
@@ -104,6 +107,7 @@ def command(
                 f"{BEST_KNOWN_FILE} has no row at this mode, bits and delta "
                 f"for {unlisted} of the {len(cases)} channels"
             )
+    report.notes += notes
     comparison.warm_up(chosen)
 
     bar, drawn_at = progress_bar(), 0.0

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import irsctl as library
@@ -31,6 +32,15 @@ def test_folder_with_best_known_results(tmp_path):
     assert "[red]lab: 1 channel" in table
     assert "50.0%" in next(line for line in table.splitlines() if "irsctl, cold" in line)
     assert "has no row" in irsctl_json("bench", tmp_path, "--methods", "cold")["notes"][0]
+
+
+def test_a_files_weights_count_and_absurd_gains_get_a_note(tmp_path):
+    channel, path = small_channel(), tmp_path / "lab.npz"
+    np.savez(path, **channel.arrays(), weights=[1, 3])
+    report = irsctl_json("bench", path, "--methods", "cold", "--noise-dbm", -230)
+    design = library.solve(channel, bits=2, weights=[1, 3], noise_dbm=-230)
+    assert report["families"][0]["methods"]["cold"]["rate"] == pytest.approx(design.secrecy_rates @ [1, 3])
+    assert "absurd" in report["notes"][-1]
 
 
 @pytest.mark.parametrize("mode", ["robust", "unknown-eve"])

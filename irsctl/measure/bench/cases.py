@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.files.channels import load_channels
+from irsctl.files.channels import read_channel_file
+from irsctl.files.plausibility import snr_warning
+from irsctl.files.reading import Reading
 from irsctl.files.sheets import read_sheet
 from irsctl.model.channel import Channel
-from irsctl.model.errors import InputError
+from irsctl.model.errors import InputError, printable
 from irsctl.model.settings import MODES, Settings
 from irsctl.simulation.scenario import Scenario, complex_normal
 
@@ -30,6 +32,7 @@ class Case:
     channel: Channel
     drift: Callable[[float], Iterator[Channel]]
     best_known: float | None = None
+    weights: tuple[float, ...] = ()  # its file's
 
 
 def scenario_cases(scenario: Scenario, trials: int, seed: int) -> list[Case]:
@@ -53,15 +56,33 @@ def file_cases(path: Path, settings: Settings, reading: Mapping[str, Any], most:
     for file in files:
         family = re.sub(r"[-_ ]+\d+$", "", file.stem)
         cases = families.setdefault(family, [])
-        channels = load_channels(file, **reading)
+        found = read_channel_file(file, Reading(**reading))
+        channels, weights = found.channels, tuple(found.weights or ())
         for channel in channels[: None if most is None else most - len(cases)]:
             try:
                 settings.check_fits(channel)
             except InputError as error:
                 raise InputError(f"{file}: {error}") from None
             known = best.get(file.stem.lower()) if len(channels) == 1 else None
-            cases.append(Case(family, channel, partial(drift_around, channel, settings.seed), known))
+            drift = partial(drift_around, channel, settings.seed)
+            cases.append(Case(family, channel, drift, known, weights))
     return [case for cases in families.values() for case in cases]
+
+
+def adopt_files(cases: list[Case], settings: Settings) -> tuple[Settings, list[str]]:
+    """Return the settings with the files' weights, as in `solve`, and notes on those and the gains."""
+    notes = []
+    weights = {case.weights for case in cases}
+    if settings.weights is None and any(weights):
+        if len(weights) == 1:
+            settings = settings.replace(weights=cases[0].weights)
+            notes.append("the rates are weighted by the weights in the file")
+        else:
+            notes.append("the files differ in their weights, so none are used")
+    for family, case in {case.family: case for case in reversed(cases)}.items():
+        if warning := snr_warning(case.channel, settings):
+            notes.append(f"{printable(family)}: {warning}")
+    return settings, notes
 
 
 def read_best_known(path: Path, settings: Settings) -> dict[str, float]:
