@@ -131,8 +131,8 @@ class _Run:
             status = status if served == self.links.K else "infeasible"
             if served and Q is None:
                 notes.append("no null space is left for artificial noise")
-        elif self.links.with_eve and not served and not self.cut_short:
-            status = "no-secrecy"
+        elif not served and not self.cut_short:
+            status = "no-secrecy" if self.links.with_eve else "infeasible"
         return Design(
             W=W,
             Q=Q,

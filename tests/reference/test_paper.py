@@ -88,7 +88,12 @@ def test_no_secrecy(mode):
 
 @pytest.mark.parametrize(
     ("mode", "status"),
-    [("perfect", "no-secrecy"), ("robust", "no-secrecy"), ("unknown-eve", "infeasible"), ("sum-rate", "ok")],
+    [
+        ("perfect", "no-secrecy"),
+        ("robust", "no-secrecy"),
+        ("unknown-eve", "infeasible"),
+        ("sum-rate", "infeasible"),
+    ],
 )
 def test_zero_channel(mode, status):
     design = solve_paper(changed(small_channel(), G=np.zeros((8, 4))), Settings(mode=mode))[0]
