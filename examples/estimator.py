@@ -35,6 +35,7 @@ parser.add_argument("--count", type=int, help="stop after this many")
 arguments = parser.parse_args()
 
 with irsctl.Client(estimates=arguments.estimates, timeout=30) as client:
+    client.connect()  # before the first time stamp, which would otherwise age while this waits
     for channel in itertools.islice(estimates(arguments.elements), arguments.count):
         client.send_estimate(channel, time_ns=time.time_ns())
         time.sleep(0.01)

@@ -1,5 +1,6 @@
 """Sends one estimate and prints its decision with only pyzmq and msgpack: a model for other languages.
 
+pip install pyzmq msgpack
 python examples/plain_client.py --elements 16
 """
 

@@ -3,7 +3,7 @@
     irsctl emulate --port /tmp/irs &
     irsctl daemon --port /tmp/irs &
     python examples/sounding_radio.py &
-    irsctl sound --out channel.npz
+    irsctl sound --out sounded.npz
 
 Here `measure` makes its answer up. In a lab it sends pilots and returns what each receiver estimated.
 """
@@ -50,7 +50,7 @@ def measure(probe):
 
 
 with (
-    irsctl.Client(arguments.estimates, arguments.decisions) as client,
+    irsctl.Client(arguments.estimates, arguments.decisions, timeout=30) as client,
     contextlib.suppress(KeyboardInterrupt),
 ):
     client.connect()

@@ -23,8 +23,9 @@ with irsctl.Client(decisions=arguments.decisions) as client:
     while sent < arguments.count:
         time.sleep(0.01)
         decision = client.latest()
-        # Without a decision the old beams leak to Eve, and during a switch the pattern may change mid-packet.
-        if decision is None or decision.switching:
+        # Without a decision the old beams leak to Eve. Any decision can be overtaken by a latch mid-packet:
+        # see "The window at each latch" in docs/architecture.md.
+        if decision is None:
             continue
         qpsk = np.exp(0.5j * np.pi * (rng.integers(4, size=(decision.K, SYMBOLS)) + 0.5))
         samples = decision.W @ qpsk  # a row for each antenna, in √watt: hand these to the radio
@@ -32,5 +33,6 @@ with irsctl.Client(decisions=arguments.decisions) as client:
             real, imag = rng.normal(scale=0.5**0.5, size=(2, decision.Q.shape[1], SYMBOLS))
             samples += decision.Q @ (real + 1j * imag)
         power_w = np.sum(np.abs(samples) ** 2) / SYMBOLS
-        print(f"estimate {decision.seq}: sent at {power_w:.4f} W, sum secrecy rate {decision.ssr}")
+        secrecy = "unknown" if decision.ssr is None else f"{decision.ssr:.2f} bit/s/Hz"
+        print(f"estimate {decision.seq}: sent at {power_w:.4f} W, sum secrecy rate {secrecy}")
         sent += 1

@@ -39,8 +39,7 @@ def background(command, **options):
 
 @pytest.mark.parametrize("mode", ["perfect", "unknown-eve"])
 def test_estimator_and_transmitter(emulated_board, make_daemon, mode):
-    # The minimum gain lets the pattern rest, even where a busy machine makes the board slow.
-    daemon = make_daemon(emulated_board, mode=mode, min_gain=0.2)
+    daemon = make_daemon(emulated_board, mode=mode)
     with background(example("estimator.py", "--estimates", daemon.estimates)):
         output = run(example("transmitter.py", "--decisions", daemon.decisions, "--count", 5))
     powers = [float(power) for power in re.findall(r"sent at (\S+) W", output)]
