@@ -33,9 +33,9 @@ STAGES = {
     "decode": ("received", "decoded"),
     "wait": ("decoded", "started"),
     "solve": ("started", "solved"),
-    "write": ("solved", "written"),
-    "wire": ("written", "confirmed"),
-    "total": ("received", "published"),
+    "encode_write": ("solved", "written"),
+    "wire_ack": ("written", "confirmed"),
+    "in_daemon": ("received", "published"),
 }
 
 Rows = NDArray[np.void]
@@ -77,7 +77,7 @@ def stage_durations_us(rows: Rows) -> dict[str, NDArray[np.float64]]:
     spans["publish"] = (rows["published"] - np.maximum(rows["solved"], rows["confirmed"]))[
         rows["published"] > 0
     ]
-    spans["total"] = spans.pop("total")
+    spans["in_daemon"] = spans.pop("in_daemon")
     return {stage: span / 1e3 for stage, span in spans.items()}
 
 

@@ -105,5 +105,5 @@ def test_a_stage_counts_only_the_rows_that_passed_it():
     durations = timing.stage_durations_us(timing.rows_of(ring.since(0)))
     assert {stage: values.tolist() for stage, values in durations.items()} == {
         **{"transport": [9], "decode": [1, 1], "wait": [2, 2], "solve": [3, 3]},
-        **{"write": [4], "wire": [5], "publish": [6, 1], "total": [21, 7]},
+        **{"encode_write": [4], "wire_ack": [5], "publish": [6, 1], "in_daemon": [21, 7]},
     }
