@@ -33,6 +33,7 @@ class Tally:
     def __init__(self) -> None:
         self.counters: defaultdict[str, int] = defaultdict(int)  # twice as quick as a Counter
         self.notices: list[str] = []
+        self.news: list[str] = []  # of events that need be no fault
         self.last_rejection = ""
 
     def reject(self, cause: str, what: str, reason: object) -> None:

@@ -68,6 +68,8 @@ class Journal:
         for limiter, notices in ((self._events, board.notices), (self._inputs, controller.tally.notices)):
             for notice in notices:
                 limiter.put(logging.WARNING, notice)
+        for line in controller.tally.news:
+            self._inputs.put(logging.INFO, line)
         if (info := board.info) is not self._info and info is not None:
             self._info = info
             line = (
@@ -81,7 +83,7 @@ class Journal:
         if self._state and isinstance(controller.in_force, Decision):
             self._state = ""
             self.event("publishing decisions")
-        for notes in (board.notices, controller.tally.notices, self._holds):
+        for notes in (board.notices, controller.tally.notices, controller.tally.news, self._holds):
             notes.clear()
 
     def close(self) -> None:

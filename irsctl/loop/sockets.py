@@ -98,9 +98,7 @@ class Endpoint:
                 tally.counters["disconnects"] += 1
                 self._dropped_ns = now_ns if self.connects else None
                 if self.name == "estimates":
-                    tally.notices.append(
-                        "an estimator has gone: it stopped, fell silent, or sent a frame far past 64 MiB"
-                    )
+                    tally.news.append("an estimator disconnected")
         if self._dropped_ns is not None and now_ns - self._dropped_ns > _GIVEN_UP_NS:
             self.reconnect(tally, "its peer sent an oversized frame or broke the protocol")
 

@@ -118,6 +118,13 @@ def test_a_connected_socket_recovers_from_an_oversized_frame(make_daemon, emulat
     assert "oversized" in daemon.log()
 
 
+def test_an_estimator_that_leaves_is_no_cause_for_a_warning(running_daemon):
+    with Client(running_daemon.estimates, timeout=PATIENCE_S) as estimator:
+        estimator.connect()
+    until(lambda: "INFO an estimator disconnected" in running_daemon.log())
+    assert running_daemon.status().counters["disconnects"] == 1
+
+
 _PUBLISHER = """
 import sys, time, zmq
 socket = zmq.Context().socket(zmq.PUB)
