@@ -59,6 +59,8 @@ def command(
         print_json(report)
     else:
         _show(file, report)
+        if out is not None:
+            console.print(f"Wrote {printable(out)}", soft_wrap=True)
     if report["different"]:
         raise RunError(
             f"{report['different']:,} decisions differ, from seq {report['first_different_seq']} on: "
@@ -122,7 +124,7 @@ def _show(file: Path, report: dict[str, Any]) -> None:
     if report["dropped"]:
         lines.append(f"The disk fell behind, and {report['dropped']:,} records were dropped.")
     if report["changed"]:
-        lines.append(f"Replayed with another {', '.join(report['changed'])}, and a board that keeps up.")
+        lines.append(f"Replayed with the given {', '.join(report['changed'])}, as if the board kept up.")
     else:
         lines.append(f"Reproduced {report['reproduced']:,} of {report['decisions']:,} decisions exactly.")
         lines += [f"{count:,} differ because {excuse}." for excuse, count in report["excused"].items()]

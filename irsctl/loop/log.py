@@ -144,7 +144,7 @@ class _Limiter:
     def flush(self) -> None:
         for count, level, line in self._repeats.values():
             if count:
-                self._log.put(level, f"{count} more, of which the last: {line}")
+                self._log.put(level, f"{count} more like this: {line}")
         if self._others:
             self._log.put(logging.WARNING, f"{self._others} more lines were left out")
         self._repeats, self._others = {}, 0

@@ -92,7 +92,7 @@ def test_the_command_reports_and_writes_a_row_for_each_decision(recorded, tmp_pa
     assert report["replayed"]["ssr"] == pytest.approx(np.mean([decision.ssr for decision in heard]))
     rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
     assert [float(row["replayed_ssr"]) for row in rows] == [decision.ssr for decision in heard]
-    assert "another power_dbm" in irsctl("replay", path, "--power-dbm", 10).stdout
+    assert "the given power_dbm" in irsctl("replay", path, "--power-dbm", 10).stdout
     assert "weights has 3 values" in irsctl("replay", path, "--weights", "1,2,3", status=2).stderr
     assert "the recording itself" in irsctl("replay", path, "--out", path, status=2).stderr
 

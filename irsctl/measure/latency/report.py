@@ -80,7 +80,9 @@ def report(run: Run, budget_us: float | None = None) -> dict[str, Any]:
         "rss_bytes": {"start": run.before.rss_bytes, "end": run.after.rss_bytes},
         "dominant_stage": dominant,
         "dominant_stage_p99": _greatest(stages, "p99"),
-        "remedy": remedy(dominant, stages[dominant]["p50"], run.setup["exchange_us"], board.kind),
+        "remedy": remedy(
+            dominant, stages[dominant]["p50"], run.setup["exchange_us"], board.kind, run.has_adapter
+        ),
         "budget_us": budget_us,
         # With no sample there is no evidence, so a budget is not met.
         "within_budget": None if budget_us is None else to_wire["count"] > 0 and to_wire["p99"] <= budget_us,
@@ -91,11 +93,13 @@ def _greatest(stages: dict[str, dict[str, Any]], percentile: str) -> str:
     return max(stages, key=lambda stage: stages[stage][percentile] or 0)
 
 
-def remedy(stage: str, median_us: float, exchange_us: float, board: str) -> str:
+def remedy(stage: str, median_us: float, exchange_us: float, board: str, has_adapter: bool = True) -> str:
     if stage != "wire_ack":
         return _REMEDIES[stage]
     needs = f"the bytes alone take {exchange_us:,.0f} µs"
     if median_us - exchange_us > _SLOW_REPLY_US:
+        if not has_adapter:
+            return f"{needs}, and the emulator has no USB adapter: lower --latch-us, or use an idle machine"
         return f"{needs}, so replies are held up: set the USB adapter's latency timer to 1 ms (FTDI's is 16)"
     if exchange_us < median_us / 4:
         return f"{needs}, so the rest is the board's latch, its adapter and waking up: try --busy-poll"

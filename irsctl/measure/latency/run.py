@@ -70,6 +70,7 @@ class Run:
     before: Status
     after: Status
     setup: dict[str, Any]
+    has_adapter: bool = True  # whether a USB adapter's timer, real or emulated, may hold replies up
 
 
 def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
@@ -124,7 +125,8 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
             relay = floor.finish()
     setup = {"source": "emulator" if emulated else "port", "rate": rate, "correlation": correlation}
     setup |= {"message_bytes": len(pool[0]), "relay_rate": floor_rate, "interleaved": interleaved}
-    return Run(samples, *relay, before, after, setup | {"exchange_us": link_us})
+    has_adapter = not emulated or bool(workload.emulator.get("latency_timer_ms"))
+    return Run(samples, *relay, before, after, setup | {"exchange_us": link_us}, has_adapter)
 
 
 def watch(client: Client, seconds: float, advance: Advance = lambda _: None) -> Run:

@@ -105,6 +105,7 @@ def test_percentiles_are_samples_and_no_sample_gives_none():
 def test_the_remedy_for_the_wire_fits_its_cause():
     assert "higher baud rate" in remedy("wire_ack", 2700, 2500, "irsp")
     assert "latency timer" in remedy("wire_ack", 16_000, 6250, "opensourceris")
+    assert "idle machine" in remedy("wire_ack", 16_000, 6250, "irsp", has_adapter=False)
     assert "--min-gain" in remedy("wire_ack", 6500, 6250, "opensourceris")
     assert "baud" not in remedy("wire_ack", 200, 10, "irsp")
 
