@@ -195,6 +195,9 @@ class Controller:
                 plan = self._ready = self.planner.beams(arrival, pattern, now)
         except (InputError, RunError) as error:
             self.arrivals.reject_newest("values", error)
+            flight = self._sent or self._landed or self._wanted
+            if flight is not None and flight.arrival is self.arrivals.newest:
+                self._outpaced = False  # only bad estimates have come since
             return self.step(now)
         arrival.solved = True
         if plan.design.status == "deadline":

@@ -182,6 +182,22 @@ def test_non_finite_estimates_do_not_hide_the_one_before(value, bad):
     assert "users" in bench.controller.tally.last_rejection
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_bad_estimates_around_a_flight_add_no_decision(seed):
+    rng, bench = random.Random(seed), Bench()
+    for seq in range(3):
+        bench.offer(draw(seq), seq)
+        published = []
+        for event in rng.choices("nrl", k=8):
+            if event == "n":
+                bench.offer(poisoned(draw(9)), 99)
+            elif event == "r":
+                published += bench.run()
+            elif bench.board.in_flight is not None:
+                bench.board.latch()
+        assert [(each.seq, each.switching) for each in bench.settle(published)] == [(seq, False)]
+
+
 def test_a_bad_estimate_leaves_the_decision_in_force_but_does_not_keep_it_fresh():
     bench = Bench(stale_ms=100)
     bench.decide(draw(0), 0)
