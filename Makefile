@@ -30,7 +30,8 @@ test-native: build .venv/has-test
 	cp -r tests pyproject.toml firmware_proto build/sanitized
 	cd build/sanitized && PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-		../../$(BIN)/python -m pytest -q --capture=sys tests/solvers tests/firmware/test_codec.py
+		../../$(BIN)/python -m pytest -q --capture=sys tests/solvers tests/firmware/test_codec.py \
+		-k "not (tracking_ or exhaustive or free_ascent or 16384)"  # long runs that reach no other code
 
 # An sdist, then a wheel from it, installed and run outside the checkout.
 test-install: build .venv/has-test
@@ -44,15 +45,15 @@ clean:
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "irsctl needs Python 3.11 or newer: try make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+	@$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
 .venv/built: pyproject.toml $(NATIVE) | $(BIN)/python
 	@echo "Installing irsctl into .venv and compiling its kernels. The first time takes a few minutes."
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -e .
 	@touch $@
 
 # The extras are installed by name, so that the kernels are not compiled again.
 .venv/has-%: pyproject.toml | .venv/built
-	$(BIN)/python -c 'import tomllib; extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; print(*extras["$*"], sep="\n")' >$@.txt
+	@$(BIN)/python -c 'import tomllib; extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; print(*extras["$*"], sep="\n")' >$@.txt
 	$(BIN)/python -m pip install -q -r $@.txt
 	@touch $@

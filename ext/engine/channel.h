@@ -56,7 +56,7 @@ INLINE int load_arrays(irs_engine *e, const void *const *array, int is_double) {
     e->has_direct = 0;
     for (int i = 0; i <= K; i++) {
         e->strength[i] = station * e->energy[i] + direct[i];
-        e->has_direct |= direct[i] > 0;
+        e->has_direct |= direct[i] > 0 && (i < K || e->against_eve);
         if (!(e->strength[i] < LARGEST_ENERGY)) return users + (i == K);
     }
     return -1;

@@ -129,8 +129,9 @@ static void power_from_cold(irs_engine *e, tracker *memory) {
             scatter_phases(e, best, 1);
         else drop_user(e, best, weakest_stream(e, best));
     }
+    if (best->count && out_of_time(e)) return;
     /* Dropping the dearest user is greedy: see whether anyone fits after all, perhaps after a swap. */
-    double until = e->work + 2 * cold_budget(e);
+    double until = e->work + 8 * cold_budget(e);
     for (int index = 0, count; (count = list_waiting(e, best, waiting)) && may_work(e, until); index++) {
         copy_track(e, other, best);
         if (index >= count && (!best->count || index > 4 * e->K * (1 + 8 * e->problem.thorough))) break;

@@ -57,6 +57,27 @@ static double score_useful_beams(irs_engine *e) {
     }
 }
 
+/* Under error, a stream without secrecy of its own may be what jams Eve for the others. Where silence would
+ * cost them, its beam stays on as artificial noise. */
+static double score_robust_beams(irs_engine *e) {
+    int K = e->K, idle[IRS_MAX_USERS], count = 0;
+    double jammed = score_beams(e, 0);
+    for (int k = 0; k < K; k++) {
+        cmat beam = from_row(e->beams, k);
+        if (!(e->result.secrecy_rates[k] > 0) && inner_rows(beam, beam, 1) > 0) idle[count++] = k;
+    }
+    if (!count) return jammed;
+    copy_rows(e->kept_beams, e->beams, K);
+    double silenced = score_useful_beams(e);
+    if (silenced >= jammed) return silenced;
+    copy_rows(e->beams, e->kept_beams, K);
+    for (int i = 0; i < count; i++) {
+        copy_rows(from_row(e->beams, K + i), from_row(e->beams, idle[i]), 1);
+        clear_rows(from_row(e->beams, idle[i]), 1);
+    }
+    return score_beams(e, count);
+}
+
 static void export_columns(const irs_engine *e, double *to, cmat rows, int count) {
     double amplitude = sqrt(e->problem.power);
     for (int m = 0; m < e->M; m++) {

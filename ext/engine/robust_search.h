@@ -10,6 +10,14 @@ static void start_robust(irs_engine *e, track *t) {
     appraise(e, t, WORST_RATE);
 }
 
+/* The same for the `perfect` design, valued as it would be reported: no stream counts for less than 0. */
+static void start_from_perfect(irs_engine *e, track *t) {
+    start_robust(e, t);
+    t->value = 0;
+    for (int s = 0; s < t->count; s++) t->value += larger(e->stream[t->served[s]], 0);
+    if (t->value == 0) appraise(e, t, WORST_RATE);
+}
+
 /* At high SNR, more power can only help Eve: the error saturates the users. Halves the amplitude while that
  * pays. */
 static void back_off(irs_engine *e, track *t) {
@@ -57,8 +65,8 @@ static void develop_robust(irs_engine *e, track *t, double to_beat) {
     back_off(e, t);
     ascend(e, t, WORST_RATE, free, smoothed(20, 1e-2, 1e-3));
     prune(e, t, WORST_RATE);
-    if (t->value < 0.88 * to_beat || out_of_time(e)) return;
-    if (t->on_grid) try_moves(e, t, 8 + e->N / 8);
+    if (far_behind(t->value, to_beat, 0.88) || out_of_time(e)) return;
+    if (t->on_grid) try_moves(e, t, 8 + min_int(e->N, 256) / 8);
     ascend(e, t, WORST_RATE, free, smoothed(30, 1e-3, 2e-4));
     prune(e, t, WORST_RATE);
 }
@@ -80,7 +88,11 @@ static void robust_to_grid(irs_engine *e, track *t, double to_beat) {
 }
 
 /* Leaves the best track placed and its beams in `beams`, and anchors it there for the next estimate. */
-static void robust_beams(irs_engine *e, track *t) { place(e, t), write_free_beams(e, t), adopt_beams(e, t); }
+static void robust_beams(irs_engine *e, track *t) {
+    place(e, t);
+    write_free_beams(e, t);
+    adopt_beams(e, t);
+}
 
 static void robust_from_cold(irs_engine *e, tracker *memory) {
     track *best = &memory->robust_best, *trial = &e->trial;
@@ -90,7 +102,7 @@ static void robust_from_cold(irs_engine *e, tracker *memory) {
     if (!best->count) return;
     allow_time(e, 1);
     memset(e->multiplier, 0, sizeof e->multiplier);
-    start_robust(e, best);
+    start_from_perfect(e, best);
     double until = e->work + (e->problem.thorough ? 1 : 3) * cold_budget(e);
     int weakest = weakest_stream(e, best);
     /* Under error fewer users can be served, so dropping one is tried for as long as it pays. */
@@ -131,7 +143,7 @@ static void robust_from_warm(irs_engine *e, tracker *memory, int effort) {
     memory->random = e->random;
     allow_time(e, 1);
     copy_track(e, nominal, &memory->best);
-    start_robust(e, nominal);
+    start_from_perfect(e, nominal);
 
     place(e, best);
     realign_aims(e, best);

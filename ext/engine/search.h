@@ -107,6 +107,11 @@ static void propose(irs_engine *e, track *t, const track *best, goal aim, int in
         t->variables[e->at.release + t->served[s]] = 0.2 + random_unit(e);
 }
 
+/* Whether a value is short of `share` of another. Near zero, shares say little, so the gap has a floor. */
+INLINE int far_behind(double value, double to_beat, double share) {
+    return value < to_beat - (1 - share) * larger(to_beat, 1.5);
+}
+
 /* Climbs from a new start to near its peak, unless it is plainly going to stay below `to_beat`. */
 static void develop(irs_engine *e, track *t, goal aim, double to_beat) {
     if (aim == NOMINAL_RATE && surface_must_null(e, t)) {
@@ -121,7 +126,7 @@ static void develop(irs_engine *e, track *t, goal aim, double to_beat) {
     }
     if (aim != NOMINAL_RATE || !out_of_time(e)) ascend(e, t, aim, ALL_PHASES, smoothed(16, 1e-2, 1e-3));
     prune(e, t, aim);
-    if (out_of_time(e) || (aim != LEAST_POWER && t->value < 0.9 * to_beat)) return;
+    if (out_of_time(e) || (aim != LEAST_POWER && far_behind(t->value, to_beat, 0.9))) return;
     ascend(e, t, aim, ALL_PHASES, smoothed(20, 1e-3, 2e-4));
     prune(e, t, aim);
 }
@@ -159,7 +164,9 @@ static double cold_budget(const irs_engine *e) {
 /* Improves a started track by proposals. It ends on the grid if there is one, placed and appraised. */
 static void explore(irs_engine *e, track *best, goal aim, double budget, double time_share) {
     track *trial = &e->trial, *relaxed = &e->relaxed;
-    int grid = wants_grid(e), index = 0, rounds = e->problem.thorough ? 60 + e->N / 2 : 20 + e->N / 8;
+    int grid = wants_grid(e), index = 0;
+    /* A round costs O(N), so their count has to stop growing. */
+    int rounds = e->problem.thorough ? 60 + min_int(e->N, 512) / 2 : 20 + min_int(e->N, 256) / 8;
     double start = e->work;
     allow_time(e, grid ? 0.5 * time_share : time_share);
     develop(e, best, aim, -INFINITY);

@@ -9,6 +9,10 @@
 #define DRIFT 0.008 /* one turn of tracking keeps up with this much */
 #define ABRUPT 0.25 /* the last design says little: start again */
 
+/* A rate below zero slopes towards silence, which tracking would follow. So after this many solves with
+ * nothing to offer, the search starts again. */
+enum { PATIENCE = 4 };
+
 static irs_engine *create(const irs_problem *problem, int noise_beams) {
     irs_engine *e = allocate_engine(problem, noise_beams);
     if (!e) return NULL;
@@ -101,10 +105,11 @@ static track *search(irs_engine *e, tracker *memory, double change) {
         sweep(e, best);
         place(e, best);
         nominal_beams(e, best);
-    } else if (!(change < ABRUPT) || (!power && !best->count)) {
+    } else if (!(change < ABRUPT) || (!power && (!best->count || memory->fruitless >= PATIENCE))) {
         /* The same estimate gives the same design, whatever came before it. */
         e->random = p->seed * 0x9e3779b97f4a7c15u + 1;
         memory->rival_age = memory->robust_rival_age = 0;
+        memory->fruitless = 0;
         memory->estimates = memory->proposals = memory->robust_proposals = 0;
         if (!e->pattern_given) memory->best.on_grid = 0;
         if (power) power_from_cold(e, memory);
@@ -160,7 +165,7 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
         r->status = best->count < e->K ? IRS_INFEASIBLE : e->late ? IRS_DEADLINE : IRS_OK;
     } else {
         round_beams(e, e->K);
-        sum = score_useful_beams(e);
+        sum = is_robust(e) ? score_robust_beams(e) : score_useful_beams(e);
         r->status = e->late          ? IRS_DEADLINE
                     : sum > 0        ? IRS_OK
                     : e->against_eve ? IRS_NO_SECRECY
@@ -170,6 +175,7 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
     finish_history(e, sum);
     if (best != &memory->best && !e->pattern_given) place(e, &memory->best);
     copy_rows(memory->last_channel, e->H, e->M);
+    memory->fruitless = sum > 0 ? 0 : min_int(memory->fruitless + 1, PATIENCE);
     memory->warm = 1;
     memory->unfinished = e->late;
     memory->estimates++;

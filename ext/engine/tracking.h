@@ -32,7 +32,7 @@ static int advance_rival(irs_engine *e, track *t, goal aim, int *age, int effort
                     : !t->on_grid          ? 0.98
                     : turn == RIVAL_CLIMBS ? 0.7
                                            : 0.93;
-    if (*age >= last || (aim != LEAST_POWER && to_beat > 0 && t->value < needed * to_beat)) *age = 0;
+    if (*age >= last || (aim != LEAST_POWER && far_behind(t->value, to_beat, needed))) *age = 0;
     return t->on_grid || !wants_grid(e);
 }
 
@@ -92,7 +92,11 @@ static void nominal_from_warm(irs_engine *e, tracker *memory, int effort) {
 /* Returns whether the rival took the best's place. */
 static int nominal_rival_turn(irs_engine *e, tracker *memory, int effort) {
     track *best = &memory->best, *rival = &memory->rival;
-    if (memory->rival_age == 0) propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096);
+    if (memory->rival_age == 0) {
+        place(e, best);
+        measure_rank(e); /* users who began alike may have parted */
+        propose(e, rival, best, NOMINAL_RATE, memory->proposals++ % 4096);
+    }
     int won = advance_rival(e, rival, NOMINAL_RATE, &memory->rival_age, effort, best->value) &&
               keep_better(e, best, rival, RIVAL_MARGIN);
     if (won) memory->rival_age = 0;

@@ -29,7 +29,7 @@ typedef struct {
 
 /* What lasts from one estimate to the next. */
 typedef struct {
-    int warm, unfinished;
+    int warm, unfinished, fruitless;
     track best, rival, robust_best, robust_rival;
     int rival_age, robust_rival_age;
     unsigned estimates, proposals, robust_proposals;

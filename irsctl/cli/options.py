@@ -22,6 +22,10 @@ class Flag:
     help: str
     convert: Callable[[Any], Any] = lambda value: value
 
+    @property
+    def metavar(self) -> str | None:
+        return None if self.kind is bool else {int: "N", float: "NUMBER"}.get(self.kind, "TEXT")
+
 
 def flag_group(
     parameter: str, flags: Mapping[str, Flag], without: tuple[str, ...] = ()
@@ -37,7 +41,9 @@ def flag_group(
             if own.name != parameter
         ]
         for name, flag in offered.items():
-            option = typer.Option(f"--{name.replace('_', '-')}", help=flag.help, show_default=False)
+            option = typer.Option(
+                f"--{name.replace('_', '-')}", help=flag.help, show_default=False, metavar=flag.metavar
+            )
             kind = flag.kind | None
             annotation = Annotated[kind, option]  # type: ignore[valid-type]
             parameters.append(
@@ -88,7 +94,7 @@ SETTING_FLAGS = {
     "weights": Flag(
         str, "A weight for each user, with commas. Default: all 1.", functools.partial(_numbers, "weights")
     ),
-    "bits": Flag(int, "Phase bits, from 1 to 8."),
+    "bits": Flag(int, "Phase bits, from 1 to 8. Default: the board's, or continuous phases without one."),
     "surface": Flag(str, "A file of each state's reflection, or varactor:BITS, instead of --bits.", _surface),
     "effort": Flag(str, "normal (the default) or thorough."),
     "deadline_us": Flag(float, "Return the best design so far after this many microseconds."),

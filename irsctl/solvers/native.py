@@ -36,6 +36,6 @@ def make_engine(settings: Settings, channel: Channel, *, single: bool = False) -
         vector_path(),
         deltas=settings.deltas,
         target_sinr=settings.target_sinr if settings.mode == "unknown-eve" else 1.0,
-        noise_beams=channel.M - 1 if settings.mode == "unknown-eve" else 0,
+        noise_beams={"unknown-eve": channel.M - 1, "robust": channel.K - 1}.get(settings.mode, 0),
         single=single,
     )

@@ -149,7 +149,9 @@ def _shortfall(design: Design, settings: Settings) -> str:
         return "no user's SINR is high enough for a positive rate at this blocklength"
     notes = []
     if design.status == "infeasible":
-        notes.append(f"qos is out of reach for {len(design.rates) - served} of {len(design.rates)} users")
+        in_time = "" if settings.deadline_us is None else " in the time allowed"
+        users = len(design.rates)
+        notes.append(f"qos is out of reach{in_time} for {users - served} of {users} users")
     if design.Q is None and served:
         spent = design.power_w > (1 - 1e-5) * settings.power_w
         notes.append(f"no {'power' if spent else 'null space'} is left for artificial noise")

@@ -38,6 +38,14 @@ def test_robust_is_never_worse_than_perfect_scored_the_same_way(surface, form, d
         assert design.ssr >= evaluate(channel, perfect.solve(channel), settings).ssr * (1 - 1e-6)
 
 
+def test_a_stream_that_only_jams_eve_is_kept_as_noise():
+    channel, common = Scenario(4, 4, 6, "rician").draw(167), {"power_dbm": 60, "bits": 1}
+    settings = Settings(mode="robust", delta=0.005, eve_delta=0.6, **common)
+    design = solve(channel, settings)
+    assert_certified(design, channel, settings)
+    assert design.ssr >= evaluate(channel, solve(channel, **common), settings).ssr * (1 - 1e-6)
+
+
 def test_robust_gains_much_when_the_error_is_large():
     channels = [Scenario(N=64, model="rician").draw(seed) for seed in range(6)]
     robust = sum(solve(channel, mode="robust", delta=0.1).ssr for channel in channels)
@@ -96,9 +104,9 @@ def test_least_power_equals_the_cone_program():
 
 
 def test_eve_is_used_for_scoring_only():
-    known = Scenario(N=20, K=5, model="rician").draw(0)
+    known = Channel(**Scenario(N=20, K=5, model="rician").draw(0).arrays(), direct_eve=np.full(10, 1e-8))
     with_eve, without = (
-        solve(each, mode="unknown-eve") for each in (known, Channel(G=known.G, users=known.users))
+        solve(each, mode="unknown-eve", bits=2) for each in (known, Channel(G=known.G, users=known.users))
     )
     np.testing.assert_array_equal(with_eve.W, without.W)
     assert with_eve.ssr is not None

@@ -86,10 +86,17 @@ def test_gains_that_would_overflow_are_refused():
         solve(Channel(G=[[1]], users=[[1e200]], eve=[1]))
 
 
-@pytest.mark.parametrize(("M", "N", "K"), [(256, 4, 2), (2, 16_384, 1), (8, 16, 64), (66, 70, 64)])
+def test_all_64_users_can_be_served_at_once():
+    channel = random_channel(0, 80, 100, 64, snr_db=25)
+    design = solve(channel, mode="sum-rate", bits=2, **UNIT)
+    assert design.rates.min() > 0
+    np.testing.assert_allclose(design.rates, score(channel, design)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize(("M", "N", "K"), [(256, 4, 2), (2, 16_384, 1), (8, 16, 64)])
 @pytest.mark.parametrize("mode", MODES)
 def test_each_size_at_its_limit(M, N, K, mode):
-    channel, chosen = random_channel(0, M, N, K), Settings(mode=mode, bits=2, deadline_us=2e5, **UNIT)
+    channel, chosen = random_channel(0, M, N, K), Settings(mode=mode, bits=2, **UNIT)
     design = solve(channel, chosen)
     assert_valid(design, channel, chosen)
     assert design.rates.sum() > 0

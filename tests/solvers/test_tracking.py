@@ -47,6 +47,24 @@ def test_a_user_comes_back_with_its_channel(mode, steps):
     assert back.rates[0] > 0
 
 
+def test_users_who_began_alike_are_served_once_they_part():
+    apart, solver = Scenario(N=32, model="rician").draw(1), Solver(mode="sum-rate")
+    for share in np.linspace(0, 1, 400):
+        channel = Channel(G=apart.G, users=(1 - share) * apart.users[:1] + share * apart.users)
+        design = solver.solve(channel)
+    assert design.rates.sum() > 0.97 * solve(channel, mode="sum-rate").rates.sum()
+
+
+@pytest.mark.parametrize("mode", ["perfect", "robust"])
+def test_tracking_at_the_edge_of_secrecy(mode):
+    solver = Solver(mode=mode, bits=2)
+    channels = list(drifting(2000, M=3, N=4, K=2))
+    warm = np.array([solver.solve(channel).ssr for channel in channels])[::20]
+    cold = np.array([solve(channel, solver.settings).ssr for channel in channels[::20]])
+    assert cold.min() == 0 < cold.max()
+    assert warm.sum() > 0.98 * cold.sum()
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_it_recovers_from_an_abrupt_change(mode):
     solver = Solver(mode=mode, bits=2)
