@@ -103,25 +103,32 @@ def print_report(report: dict[str, Any], as_json: bool) -> None:
         pace = f"Soundings: {report['soundings']}. Probing took {shares['probing']:.1%} of the time"
     else:
         pace = (
-            f"{report['updates_per_s']:,.0f} updates a second, from {report['estimates_per_s']:,.0f} "
-            f"estimates and with {report['patterns_per_s']:,.1f} new patterns a second"
+            f"{report['updates_per_s']:,.0f} updates a second. Estimates came at "
+            f"{report['estimates_per_s']:,.0f}/s, and new patterns at {report['patterns_per_s']:,.1f}/s"
         )
     console.print(
         f"{pace}.\nOn hold {shares['hold']:.1%} of the time; beams met another pattern "
-        f"{shares['wrong_pattern']:.1%} of the time.\n"
-        f"Every user got the promised rate {shares['promise_kept']:.1%} of the time. "
-        f"{report['broken_promises']:,} of {report['checked_decisions']:,} decisions "
-        "fell short at some point.",
+        f"{shares['wrong_pattern']:.1%} of the time.\n{_promises(report)}",
         soft_wrap=True,
     )
     if report["sounding_warning"]:
         console.print(f"Warning from a sounding: {printable(report['sounding_warning'])}", soft_wrap=True)
-    if setup["mode"] == "perfect" and report["broken_promises"]:
-        console.print("Mode perfect trusts each estimate; --mode robust leaves a margin.")
     if setup["mode"] == "unknown-eve":
         console.print(
             "Mode unknown-eve seeks the least power that meets --qos, so random phases can show higher rates."
         )
+
+
+def _promises(report: dict[str, Any]) -> str:
+    checked, broken = report["checked_decisions"], report["broken_promises"]
+    if report["setup"]["mode"] in ("robust", "unknown-eve"):
+        return (
+            f"Under their own pattern, {checked - broken:,} of {checked:,} decisions gave every user "
+            "at least the promised rate throughout."
+        )
+    delivered, promised = report["delivered_ssr"], report["promised_ssr"]
+    share = f"{delivered / promised:.0%} of the promised secrecy was delivered. " if promised else ""
+    return f"{share}This mode trusts each estimate; --mode robust leaves a margin for its error."
 
 
 def _table(unit: str, *columns: str) -> Table:
