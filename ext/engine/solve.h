@@ -29,7 +29,7 @@ static irs_engine *create(const irs_problem *problem, int noise_beams) {
     for (int n = 0; sweep_applies(e) && n < problem->table_rows; n++) link_hull(e, table_row(e, n));
     e->problem.noise = e->problem.weights = e->problem.table = NULL; /* the caller's memory */
     e->cutoff_ns = INFINITY;
-    e->finishing_ns = (30000 + 15 * pass_cost(e)) * (problem->user_delta > 0 ? 4 : 1);
+    e->finishing_ns = (80000 + 60 * pass_cost(e)) * (problem->user_delta > 0 ? 3 : 1);
     return e;
 }
 

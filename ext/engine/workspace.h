@@ -97,7 +97,7 @@ struct irs_engine {
     uint64_t random;
     double work; /* a model of the nanoseconds spent: unlike the clock, it gives the same design every time */
     double started_ns, cutoff_ns;
-    double finishing_ns; /* kept back from a deadline, for the last beams and their scoring */
+    double finishing_ns; /* kept back from a deadline: for the last beams, their scoring and an interrupt */
     int late;
     double best_so_far; /* for result.history */
     void *block;
