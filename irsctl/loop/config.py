@@ -68,15 +68,22 @@ class ProcessOptions(msgspec.Struct, frozen=True, kw_only=True):
     cpu: int | None = None
     priority: int | None = None
     busy_poll: bool = False
+    spin_us: int = 2500
 
     def __post_init__(self) -> None:
         check_range("heartbeat_ms", self.heartbeat_ms, 0, 600_000)
+        check_range("spin_us", self.spin_us, 0, 1_000_000)
         if self.cpu is not None:
             check_range("cpu", self.cpu, 0, 65_535)
         if self.priority is not None:
             check_range("priority", self.priority, 1, 99)
         if self.allow and self.key is None:
             raise InputError("allow is given without key: the daemon needs a key of its own to check others")
+
+    @property
+    def spin_ns(self) -> int:
+        # At real-time priority a yield lets no ordinary process in, so the spin would starve them.
+        return self.spin_us * 1000 if self.priority is None else 0
 
     @property
     def allowed(self) -> tuple[str, ...]:

@@ -171,6 +171,7 @@ class Daemon:
         intake = self._intake
         estimates = requests = steps = True
         spun = False
+        awake_until, spin_ns = 0, self.config.process.spin_ns
         descriptors: tuple[int, ...] | None = None
         while not self._stopping:
             if board.descriptors != descriptors:
@@ -180,16 +181,20 @@ class Daemon:
             due = min(board.due_ns, controller.due_ns, self._chores_ns)
             backlog = estimates or requests or steps
             entered = monotonic_ns()
-            events = poller.poll(0 if busy or backlog else max(0, due - entered) / 1e6)
+            awake = busy or backlog or entered < awake_until
+            events = poller.poll(0 if awake else max(0, due - entered) / 1e6)
             now = monotonic_ns()
             if not (events or backlog or now >= due):
                 spun = True
+                if not busy:
+                    os.sched_yield()
                 continue
             was_idle = not backlog and (spun or now - entered > _SLEPT_NS) and now < self._chores_ns
             spun = False
             for descriptor, _ in events:
                 if descriptor == estimates_fd:
                     estimates = True
+                    awake_until = now + spin_ns
                 elif descriptor == control_fd:
                     requests = True
                 else:

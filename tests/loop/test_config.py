@@ -8,7 +8,7 @@ from irsctl import InputError, Settings
 from irsctl.cli import daemon
 from irsctl.cli.board_options import BOARD_FLAGS
 from irsctl.cli.options import SETTING_FLAGS
-from irsctl.loop.config import CONFIG_KEYS, DaemonConfig, load_settings
+from irsctl.loop.config import CONFIG_KEYS, DaemonConfig, ProcessOptions, load_settings
 
 SAMPLE = Path(__file__).parents[1] / "data/settings/daemon-v1.toml"
 
@@ -73,3 +73,10 @@ def test_a_mistake_is_named(tmp_path, line, cause):
     (tmp_path / "lab.toml").write_text(f"port = 'p'\n{line}\n")
     with pytest.raises(InputError, match=cause):
         DaemonConfig.load(tmp_path / "lab.toml", {})
+
+
+def test_the_daemon_stays_awake_only_where_it_can_yield():
+    assert ProcessOptions(spin_us=40).spin_ns == 40_000
+    assert ProcessOptions(spin_us=40, priority=10).spin_ns == 0
+    with pytest.raises(InputError, match="spin_us"):
+        ProcessOptions(spin_us=-1)
