@@ -1,6 +1,7 @@
 """`irsctl status`: what a running daemon is doing, once or live."""
 
 import contextlib
+import signal
 import time
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -47,6 +48,8 @@ def command(
     # Given only a control address, a client does not subscribe to the decisions.
     with Client(**{"control": DEFAULT_CONTROL, **connection}, timeout=timeout) as client:
         if watch:
+            # A shell starts background jobs with SIGINT ignored, and it is how a watch ends.
+            signal.signal(signal.SIGINT, signal.default_int_handler)
             with contextlib.suppress(KeyboardInterrupt):
                 (_watch_json if as_json else _watch)(client, interval)
         elif as_json:
