@@ -78,7 +78,8 @@ def command(
                 emulator_process(
                     port, board=board.board, elements=board.elements, bits=board.bits, baud=board.baud
                 ),
-                RunningDaemon(port=port, **flags) as daemon,
+                # No spinning: the simulated world needs the cores too.
+                RunningDaemon(port=port, spin_us=0, **flags) as daemon,
                 LatchLog(port) as latches,
             ):
                 daemon.wait_for(lambda status: stop.is_set() or status.board.states is not None)
