@@ -13,12 +13,12 @@ FLAGS = ["-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv", "-
 FLAGS += os.environ.get("CFLAGS", "").split()
 
 
-def extension(name: str, wrapper: str, folder: str) -> Extension:
+def extension(name: str, wrapper: str, c_folder: str | None = None) -> Extension:
     return Extension(
         name,
-        sources=[wrapper, *sorted(glob(f"{folder}/*.c"))],
-        depends=sorted(glob(f"{folder}/*.h")),
-        include_dirs=[folder, numpy.get_include()],
+        sources=[wrapper, *(sorted(glob(f"{c_folder}/*.c")) if c_folder else [])],
+        depends=sorted(glob(f"{c_folder}/*.h")) if c_folder else [],
+        include_dirs=["ext/engine", "ext/loop", "firmware_proto/core", numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
         extra_compile_args=FLAGS,
         libraries=["m"],
@@ -29,10 +29,14 @@ setup(
     ext_modules=cythonize(
         [
             extension("irsctl._engine", "ext/solver.pyx", "ext/engine"),
+            extension("irsctl._loop", "ext/loop/loop.pyx", "ext/loop"),
             extension("irsctl._irsp", "ext/irsp.pyx", "firmware_proto/core"),
+            extension("irsctl._board", "ext/boards/board.pyx"),
+            extension("irsctl.boards.irsp", "ext/boards/irsp.pyx"),
         ],
         build_dir="build/cython",
-        include_path=["ext"],
-        language_level=3,
-    )
+        include_path=["ext", "."],
+        compiler_directives={"language_level": 3, "auto_pickle": False},
+    ),
+    options={"build_ext": {"parallel": 2}},
 )

@@ -3,7 +3,8 @@ from libc.stdint cimport uint8_t, uint64_t
 
 cdef extern from "engine.h" nogil:
     enum:
-        IRS_ARRAYS
+        IRS_G, IRS_EVE, IRS_CASCADED_EVE, IRS_ARRAYS
+        IRS_DEADLINE
         IRS_HISTORY
 
     ctypedef struct irs_problem:

@@ -15,7 +15,7 @@ cdef extern from "irsp_board.h":
         IRSP_REPLY
         IRSP_OK, IRSP_BOOTED, IRSP_TRIPPED, IRSP_STALE, IRSP_MALFORMED, IRSP_UNKNOWN, IRSP_NOT_STAGED
         IRSP_DAMAGED
-        IRSP_COUNTER_COUNT, IRSP_PARSE_FRAME, IRSP_PARSE_DAMAGED
+        IRSP_COUNTER_COUNT
 
     size_t IRSP_PATTERN_SIZE(size_t elements, unsigned bits)
     size_t IRSP_BODY_SIZE(size_t payload)
@@ -24,15 +24,6 @@ cdef extern from "irsp_board.h":
 
     ctypedef struct irsp_writer:
         pass
-
-    ctypedef struct irsp_parser:
-        pass
-
-    ctypedef struct irsp_frame:
-        uint8_t kind
-        uint32_t seq
-        const uint8_t *payload
-        size_t size
 
     ctypedef struct irsp_info:
         uint8_t version, bits, name_size
@@ -108,8 +99,9 @@ def pattern_size(size_t elements, unsigned bits):
     return IRSP_PATTERN_SIZE(elements, bits)
 
 
-def pack(bytes states not None, int bits):
-    _check_range("bits", bits, 1, IRSP_MAX_BITS)
+cpdef bytes pack(bytes states, int bits):
+    if not 1 <= bits <= <int>IRSP_MAX_BITS:
+        _check_range("bits", bits, 1, IRSP_MAX_BITS)
     cdef bytes pattern = _copy(NULL, IRSP_PATTERN_SIZE(len(states), bits))
     if not irsp_pack(_data(pattern), _data(states), len(states), bits):
         raise InputError(f"the pattern has state {max(states)}, but the states are 0 to {(1 << bits) - 1}")
@@ -124,13 +116,13 @@ def unpack(bytes pattern not None, int elements, int bits):
     return _unpack(_data(pattern), elements, bits)
 
 
-def encode(uint8_t kind, uint32_t seq, bytes payload not None = b""):
+cpdef bytes encode(uint8_t kind, uint32_t seq, bytes payload=b""):
     """Return the frame as it goes on the wire."""
     cdef bytes wire = _copy(NULL, IRSP_WIRE_SIZE(len(payload)))
     cdef irsp_writer writer
     irsp_writer_begin(&writer, _data(wire), kind, seq)
     irsp_writer_add(&writer, _data(payload), len(payload))
-    return wire[:irsp_writer_end(&writer)]
+    return _copy(_data(wire), irsp_writer_end(&writer))
 
 
 def read_info(bytes data not None):
@@ -154,12 +146,13 @@ def read_info(bytes data not None):
 cdef class Parser:
     """Finds frames in a stream of bytes."""
 
-    cdef irsp_parser parser
-    cdef bytes body
-
     def __cinit__(self):
         self.body = _copy(NULL, IRSP_BODY_SIZE(1 + IRSP_PATTERN_SIZE(IRSP_MAX_ELEMENTS, IRSP_MAX_BITS)))
         irsp_parser_init(&self.parser, _data(self.body), len(self.body))
+
+    cdef int take(self, uint8_t byte, irsp_frame *frame) noexcept:
+        """Return IRSP_PARSE_FRAME if `byte` completes one, which then lasts until the next byte."""
+        return irsp_parse(&self.parser, byte, frame)
 
     def feed(self, bytes data not None):
         """Return (kind, seq, payload) for each frame that `data` completes, or None for a damaged one."""
@@ -168,7 +161,7 @@ cdef class Parser:
         cdef Py_ssize_t index
         cdef int result
         for index in range(len(data)):
-            result = irsp_parse(&self.parser, _data(data)[index], &frame)
+            result = self.take(_data(data)[index], &frame)
             if result == IRSP_PARSE_FRAME:
                 frames.append((frame.kind, frame.seq, _copy(frame.payload, frame.size)))
             elif result == IRSP_PARSE_DAMAGED:

@@ -2,14 +2,13 @@
 
 cimport numpy as cnp
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.bytes cimport PyBytes_AS_STRING
 from engine_api cimport (
     IRS_ARRAYS,
     IRS_HISTORY,
     irs_available_path,
     irs_channel,
     irs_compiler,
-    irs_engine,
-    irs_path,
     irs_problem,
     irs_result,
 )
@@ -65,16 +64,12 @@ cdef inline double *reals(cnp.ndarray array) noexcept:
     return <double *>cnp.PyArray_DATA(array)
 
 
+cdef inline const uint8_t *pattern_of(bytes states) noexcept:
+    return NULL if states is None else <uint8_t *>PyBytes_AS_STRING(states)
+
+
 cdef class Engine:
     """The workspace for one set of settings and one layout of channel. It keeps the warm start."""
-
-    cdef const irs_path *path
-    cdef irs_engine *engine
-    cdef irs_problem problem
-    cdef const irs_result *result
-    cdef Py_ssize_t[7] counts
-    cdef int max_noise_beams
-    cdef bint busy
 
     def __cinit__(
         self, settings, channel, str path, *, deltas,
@@ -157,27 +152,53 @@ cdef class Engine:
             raise ValueError("this engine was made for a channel of another layout")
         return 0
 
+    cdef int check_states(self, bytes states) except -1:
+        cdef uint8_t state
+        if len(states) != self.problem.N:
+            raise InputError(f"states has {len(states)} values, but N is {self.problem.N}")
+        for state in states:
+            if state >= self.problem.states:
+                raise InputError(f"states holds {state}, but the surface has {self.problem.states} states")
+        return 0
+
     def solve(self, channel, bytes states=None, theta=None):
         """Return the design, or None for a channel of another layout. A pattern, if given, is kept."""
         cdef double started = now_us()
         cdef irs_problem *p = &self.problem
-        cdef const uint8_t *pattern = NULL
-        cdef int n
         if channel.N != p.N:
             return None
         if states is not None:
-            if len(states) != p.N:
-                raise InputError(f"states has {len(states)} values, but N is {p.N}")
-            pattern = states
-            for n in range(p.N):
-                if pattern[n] >= p.states:
-                    raise InputError(f"states holds {pattern[n]}, but the surface has {p.states} states")
+            self.check_states(states)
         if theta is not None:
             if len(theta) != p.N:
                 raise InputError(f"theta has {len(theta)} values, but N is {p.N}")
             theta = checked(theta, float, (p.N,))
-        if not self.run(channel, True, pattern, NULL if theta is None else reals(theta)):
+        if not self.run(channel, True, pattern_of(states), NULL if theta is None else reals(theta)):
             return None
+        self.solve_us = now_us() - started
+        return self.design()
+
+    cdef bint solve_arrays(self, const irs_channel *arrays, bytes states) except -1:
+        """Solve arrays that are known to have this layout. Return False if their values are refused."""
+        if states is not None:
+            self.check_states(states)
+        cdef const uint8_t *pattern = pattern_of(states)
+        cdef double started
+        cdef bint loaded
+        self.claim()
+        self.busy = True
+        with nogil:
+            started = now_us()
+            loaded = self.path.load(self.engine, arrays) < 0
+            if loaded:
+                self.result = self.path.solve(self.engine, pattern, NULL)
+                self.solve_us = now_us() - started
+        self.busy = False
+        return loaded
+
+    cdef object design(self):
+        """Return a copy of the last solve's result."""
+        cdef irs_problem *p = &self.problem
         cdef const irs_result *r = self.result
         return Design(
             copied(r.W, cnp.NPY_COMPLEX128, p.M, p.K),
@@ -191,14 +212,14 @@ cdef class Engine:
             r.power,
             statuses[r.status],
             r.iterations,
-            now_us() - started,
+            self.solve_us,
         )
 
     def reset(self):
         self.claim()
         self.path.reset(self.engine)
 
-    def ponder(self):
+    cpdef ponder(self):
         self.claim()
         self.busy = True
         with nogil:

@@ -8,10 +8,9 @@ import termios
 
 import serial
 
+from irsctl._board import Line
 from irsctl.model.errors import RunError, printable
 
-_BITS_PER_BYTE = 10  # 8N1
-_READ_SIZE = 4096
 _CFLAG, _CONTROL_CHARACTERS = 2, 6  # places in termios's list of attributes
 
 
@@ -23,20 +22,14 @@ class PortError(RunError):
         self.cause = cause
 
 
-class Port:
+class Port(Line):
     """Starts closed. `open`, `read`, `write` and `pump` raise PortError, and then leave it closed."""
 
     def __init__(self, path: str | os.PathLike[str], baud: int) -> None:
+        super().__init__(baud)
         self.path = os.fspath(path)
-        self.baud = baud
-        self.fd = -1  # while closed
         self.low_latency = False  # whether the driver granted it, which sets FTDI's timer to 1 ms
-        self.backlog = b""  # written, but not yet taken by the kernel: call `pump` soon
         self._serial: serial.Serial | None = None
-
-    def wire_ns(self, size: int) -> int:
-        """Return how long `size` bytes take on the wire."""
-        return size * _BITS_PER_BYTE * 1_000_000_000 // self.baud
 
     def open(self) -> None:
         self.close()
@@ -52,32 +45,6 @@ class Port:
             self.low_latency = True
         except (ValueError, NotImplementedError):
             self.low_latency = False
-
-    def read(self) -> bytes:
-        """Return what has arrived, which may be nothing."""
-        try:
-            data = os.read(self.fd, _READ_SIZE)
-        except BlockingIOError:
-            return b""
-        except OSError as error:
-            raise self._lost(error.strerror) from None
-        if not data:
-            raise self._lost("it hung up")
-        return data
-
-    def write(self, data: bytes) -> None:
-        """Send `data` after any backlog. What the kernel has no room for stays in `backlog`."""
-        data = self.backlog + data
-        try:
-            self.backlog = data[os.write(self.fd, data) :]
-        except BlockingIOError:
-            self.backlog = data
-        except OSError as error:
-            raise self._lost(error.strerror) from None
-
-    def pump(self) -> None:
-        if self.backlog:
-            self.write(b"")
 
     def discard_output(self) -> None:
         """Drop what has not left yet, so that nothing queues behind a board that has stopped reading."""
@@ -111,7 +78,7 @@ class Port:
         if not self._is_pty():
             fcntl.ioctl(self.fd, termios.TIOCEXCL)
 
-    def _lost(self, reason: str | None) -> PortError:
+    def _lost(self, reason: str) -> PortError:
         self.close()
         return PortError(
             "lost", f"{printable(self.path)} was lost ({reason}). Check the cable and the power."

@@ -53,6 +53,9 @@ _SPANS = {
     "age_us": "age of a decision",
     "answer_us": "wait for an answer",
     "own_work_us": "own work beyond the solve",
+    "own_code_us": "  in irsctl's code",
+    "write_call_us": "  in the port's write",
+    "send_call_us": "  in ZeroMQ's send",
     "relay_write_us": "bare relay's write",
     "sender_lag_us": "sender behind schedule",
 }

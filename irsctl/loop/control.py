@@ -6,8 +6,8 @@ from time import monotonic_ns
 
 import zmq
 
+from irsctl._loop import Controller
 from irsctl.loop import messages
-from irsctl.loop.controller import Controller
 from irsctl.loop.log import Journal
 from irsctl.loop.messages import VERSION, Refusal, SettingsRequest, SoundRequest, Status
 from irsctl.loop.status import describe_settings

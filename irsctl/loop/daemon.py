@@ -1,42 +1,34 @@
-"""The daemon: a thin loop that gives the controller its sockets, its board and the time."""
+"""The daemon: opens the sockets and the board, runs the native loop on them, and does its chores."""
 
 from __future__ import annotations
 
 import contextlib
 import os
-import select
 from logging import INFO, WARNING
 from time import monotonic_ns
 
 import msgspec
 import zmq
 
+from irsctl._loop import Controller, Intake, Loop
 from irsctl.boards.config import open_board
 from irsctl.loop import realtime, status
 from irsctl.loop.config import DaemonConfig
 from irsctl.loop.control import Control
-from irsctl.loop.controller import Controller
 from irsctl.loop.curve import Gate, ServerKeys, is_loopback
 from irsctl.loop.gnuradio import GnuRadioStream
-from irsctl.loop.intake import Intake
 from irsctl.loop.log import Journal
-from irsctl.loop.messages import VERSION, Alive, Decision, Hold, Probe, Status, encode
+from irsctl.loop.messages import VERSION, Alive, Hold, Status, encode
 from irsctl.loop.minded import MindedSolver
-from irsctl.loop.planner import Plan, wire_solver
 from irsctl.loop.recorder import Recorder
 from irsctl.loop.sockets import Endpoint, check_address
+from irsctl.loop.solving import wire_solver
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
 
 _SOCKET_KINDS = {"estimates": zmq.SUB, "decisions": zmq.PUB, "control": zmq.ROUTER}
-_CHORES_NS = 100_000_000
-_SLEPT_NS = 100_000  # a poll that took this long had to wait
-_LONG_TURN_NS = 1_000_000
 _RATE_WINDOW_NS = 1_000_000_000
 _QUIET_NS = 1_000_000_000
-_MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
-_NOBLOCK = int(zmq.NOBLOCK)
-_send = zmq.backend.Socket.send  # beneath pyzmq's Python wrapper, which doubles the cost
 
 
 class _Stopped(Exception):
@@ -49,13 +41,11 @@ class Daemon:
     def __init__(self, config: DaemonConfig) -> None:
         self.config = config
         self.metrics_url: str | None = None
-        self._stopping = False
-        self._started_ns = self._chores_ns = self._rate_ns = self._spoke_ns = monotonic_ns()
+        self._started_ns = self._rate_ns = self._spoke_ns = monotonic_ns()
         self._rate_count, self._decisions_per_s = 0, 0.0
         self._realtime: dict[str, str] = {}
         self._recorder: Recorder | None = None
-        self._last_published: object = None  # a repeat of it is neither logged nor recorded
-        self._has_fitted = self._spoke = False
+        self._has_fitted = False
         with contextlib.ExitStack() as cleanup:
             self._open(cleanup)
             self._cleanup = cleanup.pop_all()
@@ -71,7 +61,7 @@ class Daemon:
 
     def stop(self) -> None:
         """Make `run` return soon. Any thread or signal handler may call this."""
-        self._stopping = True
+        self._loop.stopping = True
 
     def run(self) -> None:
         process = self.config.process
@@ -81,11 +71,11 @@ class Daemon:
             self._journal.say(INFO if outcome == realtime.GRANTED else WARNING, f"{name}: {outcome}")
         try:
             with realtime.quiet_interpreter(), contextlib.suppress(_Stopped):
-                self._loop()
+                self._loop.run(self._control.serve, self._do_chores)
         finally:
-            self._publish(Hold(VERSION, "stopped", "the daemon has stopped"))
+            self._loop.publish(Hold(VERSION, "stopped", "the daemon has stopped"))
             self._journal.report(self.controller, monotonic_ns())
-            self._journal.say(INFO, f"stopped after {self.controller.tally.counters['decisions']} decisions")
+            self._journal.say(INFO, f"stopped after {self.controller.count_events()['decisions']} decisions")
 
     def status(self) -> Status:
         """Return a snapshot. Any thread may call this."""
@@ -103,7 +93,7 @@ class Daemon:
             board=status.describe_board(self._board, self.config.board, controller.planner.misfit),
             settings=status.describe_settings(controller.planner),
             hold=in_force if isinstance(in_force, Hold) else None,
-            decision=in_force if isinstance(in_force, Decision) else None,
+            decision=None if isinstance(in_force, Hold) else in_force.read(),
             decisions_per_s=self._decisions_per_s,
             counters=counters,
             last_rejection=controller.tally.last_rejection,
@@ -133,15 +123,22 @@ class Daemon:
             self._endpoints[name] = cleanup.enter_context(contextlib.closing(endpoint))
         self.addresses = {name: endpoint.address for name, endpoint in self._endpoints.items()}
         self._decisions = self._endpoints["decisions"].socket
-        self._intake = Intake(self._endpoints["estimates"], self.controller, stream)
         self._control = Control(
             self._endpoints["control"].socket, self.controller, self.status, self._journal
+        )
+        self._loop = Loop(
+            Intake(self._endpoints["estimates"], self.controller, stream),
+            self._decisions,
+            self._endpoints["control"].socket.fileno(),
+            process,
+            self._journal.held,
         )
         if process.metrics is not None:
             self._serve_metrics(str(process.metrics), cleanup)
         # Last, so that no other refusal leaves a new file behind, or has emptied an old one.
         if process.record is not None:
             self._recorder = Recorder(process.record, process.overwrite)
+            self._loop.record = self._recorder.published
             cleanup.callback(self._close_recording, self._recorder)
         if stream is not None:
             self._journal.say(INFO, f"reading GNU Radio vectors of length {stream.vector_length}")
@@ -162,104 +159,16 @@ class Daemon:
         make = wire_solver if self._recorder is None else self._recorder.solver
         return MindedSolver(make, settings, self._mind)
 
-    def _loop(self) -> None:
-        board, controller, busy = self._board, self.controller, self.config.process.busy_poll
-        # ZeroMQ's descriptors are edge-triggered: a socket counts as readable until it has been emptied.
-        estimates_fd, control_fd = (
-            self._endpoints[name].socket.fileno() for name in ("estimates", "control")
-        )
-        intake = self._intake
-        estimates = requests = steps = True
-        spun = False
-        awake_until, spin_ns = 0, self.config.process.spin_ns
-        descriptors: tuple[int, ...] | None = None
-        while not self._stopping:
-            if board.descriptors != descriptors:
-                descriptors, poller = board.descriptors, select.poll()
-                for descriptor in (estimates_fd, control_fd, *descriptors):
-                    poller.register(descriptor, select.POLLIN)
-            due = min(board.due_ns, controller.due_ns, self._chores_ns)
-            backlog = estimates or requests or steps
-            entered = monotonic_ns()
-            awake = busy or backlog or entered < awake_until
-            events = poller.poll(0 if awake else max(0, due - entered) / 1e6)
-            now = monotonic_ns()
-            if not (events or backlog or now >= due):
-                spun = True
-                if not busy:
-                    os.sched_yield()
-                continue
-            was_idle = not backlog and (spun or now - entered > _SLEPT_NS) and now < self._chores_ns
-            spun = False
-            for descriptor, _ in events:
-                if descriptor == estimates_fd:
-                    estimates = True
-                    awake_until = now + spin_ns
-                elif descriptor == control_fd:
-                    requests = True
-                else:
-                    board.service(now)
-            if estimates and was_idle:
-                # The message that woke the loop is the newest, so the look for others can wait for the write.
-                intake.take_one()
-                steps = self._act(now)
-                estimates = intake.has_more()
-            else:
-                estimates = estimates and intake.drain(now)
-                steps = self._act(now)
-            if not (estimates or steps) and board.in_flight is None:
-                controller.planner.ponder()
-            if requests:
-                requests = self._control.serve()
-            if now >= self._chores_ns:
-                self._do_chores(now)
-                estimates = requests = True  # reconnecting and minding use up a socket's edge
-
-    def _act(self, polled: int) -> bool:
-        """Carry out the controller's steps. Return whether there are more."""
-        board, controller = self._board, self.controller
-        now = monotonic_ns()
-        for _ in range(_MOST_STEPS):
-            if now >= board.due_ns:
-                board.service(now)
-            action = controller.step(now)
-            if action is None:
-                return False
-            if isinstance(action, Plan):
-                action.solved = now = monotonic_ns()
-                # The board may have spoken since the poll, and then these beams are already wrong.
-                if board.in_flight is not None or now - polled > _LONG_TURN_NS:
-                    board.service(now)
-                continue
-            if isinstance(action, bytes):
-                board.send(action, now)
-            else:
-                self._publish(action)
-            now = monotonic_ns()
-            controller.done(now)
-        return True
-
-    def _publish(self, message: Decision | Hold | Probe) -> None:
-        frame = encode(message)
-        _send(self._decisions, frame, _NOBLOCK)
-        self._spoke = True
-        if message is not self._last_published:
-            self._last_published = message
-            if type(message) is not Decision:
-                self._journal.published(message)
-            if self._recorder is not None:
-                self._recorder.published(frame)
-
     def _mind(self) -> None:
         """During a long solve, feed the board's watchdog, publish holds and answer the operator."""
-        if self._stopping:
+        if self._loop.stopping:
             raise _Stopped
         now = monotonic_ns()
         self._board.service(now)
         if (hold := self.controller.mind(now)) is not None:
-            self._publish(hold)
+            self._loop.publish(hold)
         self._control.serve(solving=True)
-        if now >= self._chores_ns:
+        if now >= self._loop.chores_ns:
             self._look_around(now)
 
     def _do_chores(self, now: int) -> None:
@@ -268,20 +177,19 @@ class Daemon:
         self._has_fitted |= planner.settings is not None
         if planner.misfit and not self._has_fitted:
             raise InputError(planner.misfit)
-        self._chores_ns = now + _CHORES_NS
         self._look_around(now)
 
     def _look_around(self, now: int) -> None:
         controller = self.controller
         for endpoint in self._endpoints.values():
             endpoint.watch(now, controller.tally)
-        if self._spoke:
-            self._spoke, self._spoke_ns = False, now
+        if self._loop.spoke:
+            self._loop.spoke, self._spoke_ns = False, now
         elif now - self._spoke_ns > _QUIET_NS:
             self._spoke_ns = now
-            self._decisions.send(encode(Alive(VERSION)), _NOBLOCK)
+            self._decisions.send(encode(Alive(VERSION)), zmq.NOBLOCK)
         if now - self._rate_ns >= _RATE_WINDOW_NS:
-            count = controller.tally.counters["decisions"]
+            count = controller.count_events()["decisions"]
             self._decisions_per_s = (count - self._rate_count) * 1e9 / (now - self._rate_ns)
             self._rate_count, self._rate_ns = count, now
         self._journal.report(controller, now)

@@ -6,8 +6,8 @@ import os
 import queue
 import threading
 
-from irsctl.loop.controller import Controller
-from irsctl.loop.messages import Decision, Hold, Probe
+from irsctl._loop import Controller
+from irsctl.loop.messages import Hold
 from irsctl.model.errors import printable
 
 logger = logging.getLogger("irsctl.daemon")
@@ -52,9 +52,9 @@ class Journal:
         """Log something that a peer can repeat at will."""
         self._events.put(logging.INFO, line)
 
-    def published(self, message: Decision | Hold | Probe) -> None:
-        if isinstance(message, Hold) and message.reason not in ("switching", "stopped"):
-            self._holds[message.reason] = message.detail
+    def held(self, hold: Hold) -> None:
+        if hold.reason not in ("switching", "stopped"):
+            self._holds[hold.reason] = hold.detail
 
     def recording(self, problem: str) -> None:
         if problem != self._recording_problem:
@@ -80,7 +80,7 @@ class Journal:
             if detail != self._state:
                 self._state = detail
                 self.event(f"hold ({reason}): {detail}")
-        if self._state and isinstance(controller.in_force, Decision):
+        if self._state and not isinstance(controller.in_force, Hold):
             self._state = ""
             self.event("publishing decisions")
         for notes in (board.notices, controller.tally.notices, controller.tally.news, self._holds):

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from irsctl.loop.planner import MakeSolver
 from irsctl.loop.realtime import drop_priority
+from irsctl.loop.solving import MakeSolver
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.settings import Settings
+from irsctl.solvers.native import Engine
 
 _Result = TypeVar("_Result")
 _MIND_S = 0.01
@@ -40,6 +41,9 @@ class MindedSolver:
     def _ponder(self) -> None:
         if self._light:
             self._solver._ponder()
+
+    def _bare_engine(self) -> Engine | None:
+        return self._solver._bare_engine() if self._light else None
 
     def _is_light(self, channel: Channel) -> bool:
         # With many antennas, the noise beams' worst case costs more than the elements do.

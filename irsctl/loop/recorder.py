@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from irsctl.files.atomic import FilePath
-from irsctl.loop.planner import Solving, wire_solver
 from irsctl.loop.recording import (
     FILE_START,
     Call,
@@ -24,6 +23,7 @@ from irsctl.loop.recording import (
     fingerprint,
     framed,
 )
+from irsctl.loop.solving import Solving, wire_solver
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
@@ -179,6 +179,9 @@ class _RecordingSolver:
 
     def _ponder(self) -> None:
         self._solver._ponder()  # it changes no design, so a replay need not know of it
+
+    def _bare_engine(self) -> None:
+        """Give none, as every call must pass through here."""
 
     def _announce(self) -> bool:
         if self._unannounced is not None and self._recorder._put(self._unannounced):

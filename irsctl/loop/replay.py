@@ -9,8 +9,8 @@ import numpy as np
 
 from irsctl.loop import messages
 from irsctl.loop.messages import Decision
-from irsctl.loop.planner import wire_solver
 from irsctl.loop.recording import Call, Estimate, Gap, NewSolver, Published, Recording, Start, fingerprint
+from irsctl.loop.solving import wire_solver
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError

@@ -8,9 +8,9 @@ import struct
 
 import zmq
 
-from irsctl.loop.arrivals import Tally
 from irsctl.loop.curve import Gate, is_local
 from irsctl.loop.messages import MAX_MESSAGE_BYTES
+from irsctl.loop.tally import Tally
 from irsctl.model.errors import InputError, RunError, printable
 
 QUEUE_MESSAGES = 256

@@ -1,14 +1,19 @@
 """The controller's side of a sounding: when one starts, what it sends, and what is left when it ends."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from irsctl.boards.board import Board
-from irsctl.loop.arrivals import Arrival, Tally
 from irsctl.loop.messages import VERSION, Estimate, Measurement, Probe, Sounding
-from irsctl.loop.planner import Planner
+from irsctl.loop.tally import Tally
 from irsctl.model.errors import InputError, RunError
+from irsctl.sounding.estimator import ChannelEstimate
 from irsctl.sounding.session import Session, SoundingOptions
+
+if TYPE_CHECKING:
+    from irsctl._loop import Planner
 
 
 class Sounder:
@@ -17,7 +22,7 @@ class Sounder:
         self.restore: bytes | None = None  # the pattern from before, until it is back or no longer wanted
         self._board, self._planner, self._options, self._tally = board, planner, options, tally
         self._latest: Session | None = None
-        self._number = 0
+        self.number = 0  # of the latest
         self._problem = ""
         self._ended_ns: int | None = None
 
@@ -41,7 +46,7 @@ class Sounder:
             options, settings.table, info.elements, info.columns, first_id, now
         )
         self.restore = self.restore or board.confirmed
-        self._number, self._problem = self._number + 1, ""
+        self.number, self._problem = self.number + 1, ""
         self._tally.counters["soundings"] += 1
 
     def measure(self, measurement: Measurement, now: int) -> None:
@@ -54,7 +59,7 @@ class Sounder:
         except InputError as error:
             self._tally.reject("measurement", f"measurement {measurement.id}", error)
 
-    def step(self, now: int) -> bytes | Probe | Arrival | None:
+    def step(self, now: int) -> bytes | Probe | ChannelEstimate | None:
         """Return a pattern to send, a probe to publish or, at the end, the channel to solve."""
         board, session = self._board, self.session
         if session is not None:
@@ -63,9 +68,9 @@ class Sounder:
                 return Probe(VERSION, probe_id, session.index, session.count, session.pattern)
             if not session.finished:
                 return session.pattern if board.ready and board.confirmed != session.pattern else None
-            if (arrival := self._conclude(session, now)) is not None:
+            if (estimate := self._conclude(session, now)) is not None:
                 self.restore = None
-                return arrival
+                return estimate
         if board.in_flight is None and board.confirmed == self.restore:
             self.restore = None
         return self.restore if board.ready else None
@@ -82,15 +87,15 @@ class Sounder:
             return Sounding(VERSION, 0, "none", 0, 0, "", {})
         state = "probing" if self.session else "failed" if latest.estimate is None else "done"
         reply = Sounding(
-            VERSION, self._number, state, latest.index, latest.count, self._problem, latest.report
+            VERSION, self.number, state, latest.index, latest.count, self._problem, latest.report
         )
         if with_channel and latest.estimate is not None:
-            reply.estimate = Estimate.of(latest.estimate.channel, self._number)
+            reply.estimate = Estimate.of(latest.estimate.channel, self.number)
         return reply
 
-    def _conclude(self, session: Session, now: int) -> Arrival | None:
+    def _conclude(self, session: Session, now: int) -> ChannelEstimate | None:
         self.session, self._ended_ns, self._problem = None, now, session.problem
-        tally, estimate, name = self._tally, session.estimate, f"sounding {self._number}"
+        tally, estimate, name = self._tally, session.estimate, f"sounding {self.number}"
         for event, count in session.counters.items():
             tally.counters[event] += count
         if estimate is None:
@@ -100,9 +105,9 @@ class Sounder:
         if estimate.diagnosis:
             tally.notices.append(f"{name}: {estimate.diagnosis}")
         try:
-            self._planner.solver_for(estimate)
+            self._planner.prepare_for(estimate)
         except InputError as error:
             self._problem = f"the daemon cannot use this channel: {error}"
             tally.reject("settings", name, error)
             return None
-        return Arrival(estimate.channel, self._number, now, now, sounding=estimate)
+        return estimate

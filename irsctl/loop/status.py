@@ -8,12 +8,11 @@ from typing import Any
 
 import msgspec
 
+from irsctl._loop import Controller, Planner, TimingRing
 from irsctl.boards.board import Board
 from irsctl.boards.config import BoardConfig
 from irsctl.loop import timing
-from irsctl.loop.controller import Controller
 from irsctl.loop.messages import BoardStatus
-from irsctl.loop.planner import Planner
 
 _RECENT_ROWS = 1024
 # Listed from the start, so that a graph of any of them begins at zero.
@@ -61,14 +60,10 @@ def describe_board(board: Board, config: BoardConfig, misfit: str) -> BoardStatu
 
 
 def count_events(controller: Controller) -> dict[str, int]:
-    counted_apart = {
-        "superseded": controller.arrivals.superseded,
-        "below_min_gain": controller.planner.below_min_gain,
-    }
-    return dict.fromkeys(_COUNTERS, 0) | dict(controller.tally.counters) | counted_apart
+    return dict.fromkeys(_COUNTERS, 0) | controller.count_events()
 
 
-def recent_latency_us(ring: timing.TimingRing) -> dict[str, dict[str, float]]:
+def recent_latency_us(ring: TimingRing) -> dict[str, dict[str, float]]:
     return timing.summary_us(timing.rows_of(ring.since(ring.cursor - _RECENT_ROWS)))
 
 

@@ -1,13 +1,11 @@
-"""When each estimate passed each stage, kept in a ring that is allocated once."""
-
-import struct
+"""When each estimate passed each stage: the rows that ext/loop/ring.pxi keeps."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.loop.messages import VERSION, Timings
+from irsctl.loop.messages import Timings
 
-# From `received` on, each is a time.monotonic_ns() value, or 0 for a stage that the row did not pass.
+# From `received` to `published`, each is a time.monotonic_ns() value, or 0 for a stage that was not passed.
 COLUMNS = (
     "seq",
     "outcome",
@@ -16,10 +14,12 @@ COLUMNS = (
     "received",
     "decoded",
     "started",  # the solve began
-    "solved",  # also the moment just before the write
+    "solved",  # `started` plus the solver's own time, so what surrounds a solve counts in the next stage
     "written",
     "confirmed",
     "published",  # for LATCHED, the first decision for this pattern
+    "write_call",  # ns inside the kernel's write of the pattern
+    "send_call",  # ns inside libzmq's send of the decision
 )
 NO_TRANSPORT = -1
 
@@ -40,28 +40,6 @@ STAGES = {
 
 Rows = NDArray[np.void]
 ROW_TYPE = np.dtype([(name, "<i8") for name in COLUMNS])
-_ROW = struct.Struct(f"<{len(COLUMNS)}q")
-
-
-class TimingRing:
-    def __init__(self, capacity: int = 65_536) -> None:
-        self._capacity = capacity
-        self._buffer = bytearray(capacity * _ROW.size)
-        self.cursor = 0  # the count of rows ever added
-
-    def add(self, *row: int) -> None:
-        _ROW.pack_into(self._buffer, self.cursor % self._capacity * _ROW.size, *row)
-        self.cursor += 1
-
-    def since(self, cursor: int | None) -> Timings:
-        """Return the rows added since `cursor`, oldest first."""
-        end = self.cursor
-        asked = end if cursor is None else min(max(cursor, 0), end)
-        first = max(asked, end - self._capacity)
-        start, size = first % self._capacity * _ROW.size, (end - first) * _ROW.size
-        rows = self._buffer[start : start + size]
-        rows += self._buffer[: size - len(rows)]
-        return Timings(VERSION, end, first - asked, list(COLUMNS), bytes(rows))
 
 
 def rows_of(timings: Timings) -> Rows:

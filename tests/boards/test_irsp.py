@@ -1,7 +1,10 @@
 """The driver against the C core, over a wire and a clock that the test controls."""
 
+import contextlib
 import random
+import socket
 import time
+import weakref
 
 import pytest
 
@@ -13,6 +16,7 @@ from irsctl.emulator import Emulator
 from irsctl.model.errors import InputError
 
 MS = 1_000_000
+READ_SIZE = 4096
 SAFE, A, B = bytes(4), b"\1\2\3\0", b"\3\3\0\1"
 
 
@@ -23,20 +27,25 @@ class Rig(Port):
         super().__init__("rig", baud)
         self.firmware = firmware or _irsp.Firmware(elements, bits)
         self.firmware.take_output()
-        self.to_board, self.to_host, self.arrived, self.now = [], [], b"", 0
+        self.written, self.to_host, self.now = [], [], 0
         self.board = IrspBoard("rig", baud, timeout_ms=timeout_ms, **options)
         self.board.port = self
         self.run(0)
 
     def open(self):
-        self.fd = 0
+        self.near, self.far = socket.socketpair(type=socket.SOCK_DGRAM)  # datagrams keep the frames apart
+        self.near.setblocking(False)
+        self.far.setblocking(False)
+        self.fd = self.near.fileno()
+        weakref.finalize(self, self.near.close)
+        weakref.finalize(self, self.far.close)
 
-    def read(self):
-        data, self.arrived = self.arrived, b""
-        return data
-
-    def write(self, data):
-        self.to_board.append(data)
+    @property
+    def to_board(self):
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                self.written.append(self.far.recv(65_536))
+        return self.written
 
     def discard_output(self):
         pass
@@ -47,8 +56,10 @@ class Rig(Port):
             self.to_host.append(output)
 
     def host_hears(self, data=None):
-        self.arrived += self.to_host.pop(0) if data is None else data
-        self.board.service(self.now)
+        data = self.to_host.pop(0) if data is None else data
+        for start in range(0, len(data), READ_SIZE):
+            self.far.send(data[start : start + READ_SIZE])
+            self.board.service(self.now)
 
     def run(self, milliseconds, connected=True):
         """Let time pass, servicing the driver only when it asks to be."""
@@ -185,7 +196,7 @@ def test_a_stalled_host_distrusts_the_pattern_without_being_told(rig, acknowledg
     if acknowledged:
         rig.board.send(B, rig.now)
         rig.board_hears()
-        rig.arrived = rig.to_host.pop()
+        rig.far.send(rig.to_host.pop())
     rig.now += 1500 * MS
     rig.board.service(rig.now)
     assert (rig.board.confirmed, rig.board.counters["keep_alives_missed"]) == (None, 1)

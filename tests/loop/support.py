@@ -1,16 +1,15 @@
 """A scripted board, a controller on a clock that the test sets, and rates by plain NumPy."""
 
 import time
+from collections import Counter
 from statistics import NormalDist
 
 import numpy as np
 
+from irsctl._loop import Arrival, Controller, DecisionFrame, EstimateReader, Plan
 from irsctl.boards.board import Board, BoardInfo
-from irsctl.loop.arrivals import Arrival
 from irsctl.loop.config import LoopOptions
-from irsctl.loop.controller import Controller
-from irsctl.loop.messages import Decision, Estimate, Hold
-from irsctl.loop.planner import Plan
+from irsctl.loop.messages import Decision, Estimate, Hold, encode
 from irsctl.model.settings import Settings
 from irsctl.simulation.scenario import Scenario
 
@@ -40,6 +39,18 @@ def assert_true(channel, decision, table=TWO_BITS):
     """The decision's figure is what its own beams and states give, and never more."""
     truth = true_ssr(channel, decision, table)
     assert truth - 1e-4 <= decision.ssr <= truth + 1e-7
+
+
+def read_in_place(channel, seq, received, time_ns=None):
+    estimate, reader = Estimate.of(channel, seq, time_ns), EstimateReader()
+    reader.learn(estimate.channel())
+    arrival = reader.read(encode(estimate), received)
+    assert arrival is not None
+    return arrival
+
+
+def as_message(action):
+    return action.read() if isinstance(action, DecisionFrame) else action
 
 
 def until(condition):
@@ -89,9 +100,12 @@ class Bench:
         if plugged:
             self.board.plug()
         self.controller = Controller(self.board, settings or Settings(), LoopOptions(**options), sounding)
-        self.counters = self.controller.tally.counters
         self.now = 1000 * MS
         self.run()
+
+    @property
+    def counters(self):
+        return Counter(self.controller.count_events())
 
     def run(self, ms=0):
         self.now += int(ms * MS)
@@ -102,18 +116,25 @@ class Bench:
             if action is None:
                 return published
             if isinstance(action, Plan):
-                action.solved = self.now
+                action.solve_ns = 0  # this clock stands still in a solve
                 continue
             if isinstance(action, bytes):
                 self.board.send(action, self.now)
             else:
-                published.append(action)
-                assert not isinstance(action, Decision) or action.pattern == self.board.confirmed
+                message = as_message(action)
+                published.append(message)
+                assert not isinstance(message, Decision) or message.pattern == self.board.confirmed
             self.controller.done(self.now)
         raise AssertionError("the controller never came to rest")
 
     def offer(self, channel, seq, **more):
-        self.controller.offer(Arrival(channel, seq, self.now, self.now, **more))
+        """Offer it as the daemon would one that it had read in place, unless `more` has to be set."""
+        arrival = (
+            Arrival(channel, seq, self.now, self.now, **more)
+            if more
+            else read_in_place(channel, seq, self.now)
+        )
+        self.controller.offer(arrival)
 
     def estimate(self, channel, seq):
         self.offer(channel, seq)

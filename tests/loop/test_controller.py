@@ -8,7 +8,7 @@ from irsctl import Channel, InputError, Settings
 from irsctl.loop import timing
 from irsctl.loop.messages import Decision, Estimate, Hold
 from irsctl.model.surface import varactor_states
-from tests.loop.support import MS, TWO_BITS, Bench, assert_true, draw
+from tests.loop.support import MS, TWO_BITS, Bench, as_message, assert_true, draw
 
 
 def poisoned(channel, value=np.nan):
@@ -140,7 +140,7 @@ def test_estimates_go_stale_by_their_own_time():
     bench.offer(draw(0), 0, transport=400 * MS)
     assert bench.settle()[-1].seq == 0
     assert bench.run(99) == []
-    assert bench.controller.due_ns <= bench.now + MS
+    assert bench.controller.due_ns() <= bench.now + MS
     assert reasons(bench.run(1) + bench.run(100)) == ["stale"] * 2
     bench.offer(draw(1), 1, transport=501 * MS)
     assert bench.settle() == []
@@ -321,7 +321,10 @@ def test_each_stage_is_stamped_in_order():
         (0, timing.LATCHED, 0),
         (2, timing.LOST, 0),
     ]
-    stamps = [rows[1][name] for name in timing.COLUMNS[timing.COLUMNS.index("received") :]]
+    stamps = [
+        rows[1][name]
+        for name in timing.COLUMNS[timing.COLUMNS.index("received") : timing.COLUMNS.index("write_call")]
+    ]
     assert stamps[0] > 0
     assert stamps == sorted(stamps)
 
@@ -360,11 +363,11 @@ def test_the_invariant_holds_through_any_order_of_events(seed):
                 decisions += 1
                 assert message.seq == max(sent_at)
                 assert_true(channels[message.seq % 4], message)
-        in_force = bench.controller.in_force
+        in_force = as_message(bench.controller.in_force)
         if isinstance(in_force, Decision):
             assert in_force.pattern == board.confirmed
             assert bench.now - sent_at[in_force.seq] <= 50 * MS + 100
-        assert bench.controller.due_ns > bench.now
+        assert bench.controller.due_ns() > bench.now
     assert decisions > 40
     board.plug()
     last = bench.decide(channels[0], 400)

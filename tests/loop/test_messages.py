@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from irsctl import Channel, InputError
+from irsctl._loop import TimingRing
 from irsctl.loop import timing
 from irsctl.loop.messages import INPUTS, OUTPUTS, Estimate, Measurement, encode
 from tests.loop.support import Bench, draw
@@ -86,7 +87,7 @@ def test_a_measurement_checks_its_shape():
 
 
 def test_the_timing_ring_gives_each_row_once_and_counts_those_overwritten():
-    ring = timing.TimingRing(capacity=4)
+    ring = TimingRing(capacity=4)
     cursor, seq = ring.since(None).cursor, 0
     for added, lost in [(3, 0), (0, 0), (3, 0), (4, 0), (7, 3)]:
         for _ in range(added):
@@ -99,9 +100,9 @@ def test_the_timing_ring_gives_each_row_once_and_counts_those_overwritten():
 
 
 def test_a_stage_counts_only_the_rows_that_passed_it():
-    ring = timing.TimingRing()
-    ring.add(0, timing.LATCHED, 0, 9000, 1000, 2000, 4000, 7000, 11_000, 16_000, 22_000)
-    ring.add(1, timing.UNCHANGED, 0, timing.NO_TRANSPORT, 1000, 2000, 4000, 7000, 0, 0, 8000)
+    ring = TimingRing()
+    ring.add(0, timing.LATCHED, 0, 9000, 1000, 2000, 4000, 7000, 11_000, 16_000, 22_000, 500, 600)
+    ring.add(1, timing.UNCHANGED, 0, timing.NO_TRANSPORT, 1000, 2000, 4000, 7000, 0, 0, 8000, 0, 600)
     durations = timing.stage_durations_us(timing.rows_of(ring.since(0)))
     assert {stage: values.tolist() for stage, values in durations.items()} == {
         **{"transport": [9], "decode": [1, 1], "wait": [2, 2], "solve": [3, 3]},

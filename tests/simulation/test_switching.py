@@ -1,13 +1,13 @@
 """The real controller on a virtual clock: what beams gain by not waiting for a slow board."""
 
 from irsctl import Settings
+from irsctl._loop import Arrival, Controller, DecisionFrame
 from irsctl.boards.board import Board, BoardInfo
-from irsctl.loop.arrivals import Arrival
 from irsctl.loop.config import LoopOptions
-from irsctl.loop.controller import Controller
-from irsctl.loop.messages import Decision, Hold
+from irsctl.loop.messages import Hold
 from irsctl.simulation.scenario import Scenario
 from irsctl.simulation.score import Scorer
+from tests.loop.support import as_message
 
 ELEMENTS, BITS = 256, 2
 CORRELATION = 0.95  # a fast channel: the gain shrinks to nothing as the channel comes to rest
@@ -50,8 +50,8 @@ def run(**options):
         while (action := controller.step(now)) is not None:
             if isinstance(action, bytes):
                 board.send(action, now)
-            elif isinstance(action, Decision | Hold):
-                scorer.add(now, action)
+            elif isinstance(action, DecisionFrame | Hold):
+                scorer.add(now, as_message(action))
             controller.done(now)
     return scorer.report()
 

@@ -21,7 +21,7 @@ from irsctl.emulator.options import resolve_options
 from irsctl.loop import timing
 from irsctl.loop.client import Client
 from irsctl.loop.messages import Status
-from irsctl.loop.planner import settings_for_board
+from irsctl.loop.solving import settings_for_board
 from irsctl.measure.latency.floor import Floor
 from irsctl.measure.latency.samples import HEARD_TYPE, Latches, Microseconds, Samples
 from irsctl.measure.latency.sender import Sender, encode_pool

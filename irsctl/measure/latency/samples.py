@@ -123,16 +123,27 @@ class Samples:
 
     def own_work_us(self) -> Microseconds:
         """The daemon's time on an estimate, less the solve and the wire, where no other overlapped it."""
+        rows = self._alone()
+        wire = np.where(rows["written"] > 0, rows["confirmed"] - rows["written"], 0)
+        return np.asarray(
+            (rows["published"] - rows["received"] - (rows["solved"] - rows["started"]) - wire) / 1e3
+        )
+
+    def own_code_us(self) -> Microseconds:
+        """The same, less the kernel's write and libzmq's send, which any program would have to call."""
+        rows = self._alone()
+        return np.asarray(self.own_work_us() - (rows["write_call"] + rows["send_call"]) / 1e3)
+
+    def call_us(self, column: str) -> Microseconds:
+        return np.asarray(self.rows[column][self.rows[column] > 0] / 1e3)
+
+    def _alone(self) -> Rows:
         rows = self.rows[np.argsort(self.rows["received"], kind="stable")]
         ends = np.maximum.reduce([rows[name] for name in ("solved", "written", "confirmed", "published")])
         alone = rows["published"] > 0
         alone[1:] &= rows["received"][1:] >= np.maximum.accumulate(ends)[:-1]
         alone[:-1] &= ends[:-1] <= rows["received"][1:]
-        rows = rows[alone]
-        wire = np.where(rows["written"] > 0, rows["confirmed"] - rows["written"], 0)
-        return np.asarray(
-            (rows["published"] - rows["received"] - (rows["solved"] - rows["started"]) - wire) / 1e3
-        )
+        return np.asarray(rows[alone])
 
     def superseded_by_stage(self) -> dict[str, int] | None:
         """Count the estimates that were never used, by the stage that the daemon was in as each was sent."""

@@ -36,7 +36,10 @@ def table(rows, dtype, times):
 
 @pytest.fixture
 def samples():
-    rows = table([(seq, outcome, 0, 0, *stamps) for seq, outcome, *stamps in ROWS], timing.ROW_TYPE, STAMPS)
+    rows = [
+        (seq, outcome, 0, 0, *stamps, 7 * (outcome == timing.LATCHED), 4) for seq, outcome, *stamps in ROWS
+    ]
+    rows = table(rows, timing.ROW_TYPE, (*STAMPS, "write_call", "send_call"))
     sent = np.array(SENT) * 1000
     latches = table(LATCHES, LATCH_TYPE, ("first_byte", "latched"))
     matched = latches_between(latches, rows["solved"], rows["confirmed"])
@@ -70,6 +73,14 @@ def test_a_stall_shows_in_the_wait_of_superseded_estimates(samples):
 
 def test_own_work_leaves_out_the_solve_the_wire_and_overlapped_estimates(samples):
     assert samples.own_work_us().tolist() == [2 + 1 + 10 + 8, 2 + 1 + 6]
+
+
+def test_own_code_leaves_out_the_write_and_the_send_too(samples):
+    assert samples.own_code_us().tolist() == [2 + 1 + (10 - 7) + (8 - 4), 2 + 1 + (6 - 4)]
+    assert (samples.call_us("write_call").tolist(), samples.call_us("send_call").tolist()) == (
+        [7] * 3,
+        [4] * 5,
+    )
 
 
 def test_an_estimate_that_is_solved_twice_arrives_once(samples):

@@ -1,26 +1,29 @@
-"""The driver for boards that speak irsp. firmware_proto/PROTOCOL.md says why each step is safe."""
+"""irsctl.boards.irsp: the driver for irsp boards. firmware_proto/PROTOCOL.md says why each step is safe."""
 
-import os
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+
+from irsctl._board cimport READ_SIZE, Board, Line, wire_ns
+from irsctl._irsp cimport IRSP_PARSE_DAMAGED, IRSP_PARSE_FRAME, Parser, encode, irsp_frame, pack
+
 import struct
 
 from irsctl import _irsp
-from irsctl._irsp import CLAIM, COMMIT, COUNTERS, HELLO, OK, PING, READ, REPLY, SET, STAGE
-from irsctl.boards.board import Board
 from irsctl.boards.irsp_handshake import SEQ_MASK, board_info, claim_seq, fault_in_info, parse_counters
 from irsctl.boards.port import Port, PortError
 from irsctl.model.errors import InputError, printable
 
-DEFAULT_BAUD = 921_600
-DEFAULT_WATCHDOG_MS = 1000
-DEFAULT_TIMEOUT_MS = 200
+cdef int HELLO = _irsp.HELLO, READ = _irsp.READ, COUNTERS = _irsp.COUNTERS, CLAIM = _irsp.CLAIM
+cdef int PING = _irsp.PING, SET = _irsp.SET, STAGE = _irsp.STAGE, COMMIT = _irsp.COMMIT
+cdef int REPLY = _irsp.REPLY, OK = _irsp.OK
 
-_MS = 1_000_000
-_RETRY_NS = 100 * _MS  # between attempts to open the port, or to greet a board that we cannot use
-_KEEP_ALIVE_NS = 100 * _MS
-_PUMP_NS = 1 * _MS
-_SETTLE_NS = 2 * _MS  # for the rest of a damaged exchange to pass
-_FOREVER_NS = 1 << 62
-_LONGEST_INFO = 64
+cdef int64_t _MS = 1_000_000
+cdef int64_t _RETRY_NS = 100 * _MS  # between attempts to open the port, or to greet a board we cannot use
+cdef int64_t _KEEP_ALIVE_NS = 100 * _MS
+cdef int64_t _PUMP_NS = 1 * _MS
+cdef int64_t _SETTLE_NS = 2 * _MS  # for the rest of a damaged exchange to pass
+cdef int64_t _FOREVER_NS = <int64_t>1 << 62
+cdef int64_t _ACKNOWLEDGEMENT_SIZE = _irsp.wire_size(1), _LONGEST_INFO_SIZE = _irsp.wire_size(1 + 64)
 _SESSION_ENDS = {
     _irsp.BOOTED: ("reboots", "the board rebooted"),
     _irsp.TRIPPED: ("watchdog_trips", "the board's watchdog fell back to the safe pattern"),
@@ -28,7 +31,8 @@ _SESSION_ENDS = {
 }
 
 
-class IrspBoard(Board):
+@cython.final
+cdef class IrspBoard(Board):
     """One irsp board on one port.
 
     The board falls back to its safe pattern `watchdog_ms` after the host's last request; 0 asks it not to.
@@ -36,46 +40,43 @@ class IrspBoard(Board):
     it opens no session, leaves the watchdog alone and is never `ready`.
     """
 
-    def __init__(
-        self,
-        port: str | os.PathLike[str],
-        baud: int = DEFAULT_BAUD,
-        *,
-        watchdog_ms: int = DEFAULT_WATCHDOG_MS,
-        timeout_ms: float = DEFAULT_TIMEOUT_MS,
-        passive: bool = False,
-    ) -> None:
+    cdef public Line port
+    cdef readonly bytes staged  # acknowledged by the board, and waiting for `commit`
+    cdef readonly object description  # the whole of the last handshake
+    cdef readonly object board_counters  # the answer to `read_counters`
+    cdef str _name, _announced
+    cdef Parser _parser
+    cdef bint _passive
+    cdef bint _has_session  # as far as we know: it stays set until a handshake says how that ended
+    cdef bint _heard  # any byte, since the last request
+    cdef uint32_t _seq, _staged_seq
+    cdef int _elements, _bits, _pattern_size
+    cdef int _awaited  # the kind of the one request in flight
+    cdef int64_t _failures  # in a row
+    cdef tuple _deferred  # the owner's request, behind a keep-alive
+    cdef bytes _latched  # what `confirmed` returns to, if the session proves intact
+    cdef bytes _staging
+    cdef int64_t _wanted_watchdog_ms, _patience_ns, _latch_ns, _watchdog_ns, _keep_alive_ns
+    cdef int64_t _trusted_until_ns  # the watchdog cannot have tripped before this
+    cdef int64_t _sent_ns, _expected_ns, _timer_ns
+
+    def __init__(self, port, baud=921_600, *, watchdog_ms=1000, timeout_ms=200, passive=False):
         super().__init__()
         if baud < 1:
             raise InputError(f"baud is {baud}, but must be positive")
         if not 0 <= watchdog_ms <= SEQ_MASK:
             raise InputError(f"watchdog_ms is {watchdog_ms}, but must be from 0 (off) to {SEQ_MASK}")
         self.port = Port(port, baud)
-        self.staged: bytes | None = None  # acknowledged by the board, and waiting for `commit`
-        self.description: _irsp.Info | None = None  # the whole of the last handshake
-        self.board_counters: dict[str, int] | None = None  # the answer to `read_counters`
-        self._name = printable(self.port.path)
+        self._name, self._announced = printable(self.port.path), ""
         self._wanted_watchdog_ms = watchdog_ms
         self._patience_ns = int(timeout_ms * _MS)
         self._passive = passive
-        self._parser = _irsp.Parser()
+        self._parser = Parser()
         self._seq = claim_seq(0)
-        self._elements = self._bits = self._pattern_size = self._latch_ns = 0
-        self._has_session = False  # as far as we know: it stays set until a handshake says how that ended
-        self._watchdog_ns = _FOREVER_NS
+        self._watchdog_ns = self._trusted_until_ns = _FOREVER_NS
         self._keep_alive_ns = _KEEP_ALIVE_NS
-        self._trusted_until_ns = _FOREVER_NS  # the watchdog cannot have tripped before this
-        self._latched: bytes | None = None  # what `confirmed` returns to, if the session proves intact
-        self._staging: bytes | None = None
-        self._staged_seq = 0
-        self._awaited = 0  # the kind of the one request in flight
-        self._deferred: tuple[int, bytes] | None = None  # the owner's request, behind a keep-alive
-        self._sent_ns = self._expected_ns = self._timer_ns = 0
-        self._failures = 0  # in a row
-        self._heard = False  # any byte, since the last request
-        self._announced = ""
 
-    def service(self, now_ns: int) -> None:
+    cpdef service(self, int64_t now_ns):
         try:
             if self.port.fd >= 0:
                 self._exchange(now_ns)
@@ -85,52 +86,54 @@ class IrspBoard(Board):
             self._disconnect(error, now_ns)
         self._schedule(now_ns)
 
-    def send(self, states: bytes, now_ns: int) -> None:
-        pattern = self._pack(states)
+    cpdef send(self, bytes states, int64_t now_ns):
+        cdef bytes pattern = self._pack(states)
         self.in_flight, self.staged = states, None
+        self.port.write_ns = 0  # behind a keep-alive, nothing is written yet
         self._command(SET, pattern, now_ns)
+        self.write_ns = self.port.write_ns
 
-    def stage(self, states: bytes, now_ns: int) -> None:
+    def stage(self, bytes states, int64_t now_ns):
         """Load `states` without latching. When `ready` again, `staged` equals them unless that failed."""
-        pattern = self._pack(states)
+        cdef bytes pattern = self._pack(states)
         self._staging, self.staged = states, None
         self._command(STAGE, pattern, now_ns)
 
-    def commit(self, now_ns: int) -> None:
+    def commit(self, int64_t now_ns):
         """Latch `staged`, as `send` would. Call it only when `ready`."""
         if not self.ready or self.staged is None:
             raise RuntimeError("commit needs a ready board with a staged pattern")
         self.in_flight, self.staged = self.staged, None
         self._command(COMMIT, struct.pack("<I", self._staged_seq), now_ns)
 
-    def read_back(self, now_ns: int) -> None:
+    def read_back(self, int64_t now_ns):
         """Ask what is latched. When `ready` again, `confirmed` is the answer."""
         self._require_ready()
         self._command(READ, b"", now_ns)
 
-    def read_counters(self, now_ns: int) -> None:
+    def read_counters(self, int64_t now_ns):
         """Ask for `board_counters`, which is None until they come. A passive driver asks by itself."""
         self._require_ready()
         self.board_counters = None
         self._command(COUNTERS, b"", now_ns)
 
-    def close(self) -> None:
+    def close(self):
         self.port.close()
         self.descriptors = ()
         self._give_up("the port is closed")
         self.due_ns = self._timer_ns = _FOREVER_NS
 
-    def _require_ready(self) -> None:
+    cdef _require_ready(self):
         if not self.ready:
             raise RuntimeError(f"the board is not ready: {self.problem or 'a request is in flight'}")
 
-    def _pack(self, states: bytes) -> bytes:
+    cdef bytes _pack(self, bytes states):
         self._require_ready()
         if len(states) != self._elements:
             raise InputError(f"the pattern has {len(states)} states, but the board has {self._elements}")
-        return _irsp.pack(states, self._bits)
+        return pack(states, self._bits)
 
-    def _command(self, kind: int, payload: bytes, now_ns: int) -> None:
+    cdef _command(self, int kind, bytes payload, int64_t now_ns):
         self.ready = False
         if self._awaited:
             self._deferred = (kind, payload)
@@ -141,12 +144,14 @@ class IrspBoard(Board):
             self._disconnect(error, now_ns)
         self._schedule(now_ns)
 
-    def _request(self, kind: int, payload: bytes, now_ns: int) -> None:
-        self._seq = (self._seq + 1) & SEQ_MASK
-        frame = _irsp.encode(kind, self._seq, payload)
-        self.port.write(frame)
-        reply_size = self._pattern_size if kind == READ else _LONGEST_INFO if kind <= CLAIM else 0
-        work_ns = self.port.wire_ns(len(frame) + _irsp.wire_size(1 + reply_size)) + self._latch_ns
+    cdef _request(self, int kind, bytes payload, int64_t now_ns):
+        self._seq += 1  # wraps, as it does on the board
+        cdef bytes frame = encode(kind, self._seq, payload)
+        self.port.put(frame)
+        cdef int64_t reply_size = _LONGEST_INFO_SIZE if kind <= CLAIM else _ACKNOWLEDGEMENT_SIZE
+        if kind == READ:
+            reply_size = _irsp.wire_size(1 + self._pattern_size)
+        cdef int64_t work_ns = wire_ns(len(frame) + reply_size, self.port.baud) + self._latch_ns
         self._awaited, self._sent_ns, self._heard = kind, now_ns, False
         self._expected_ns = now_ns + work_ns
         # Patience grows after failures, or a link that is always late would never come back.
@@ -154,19 +159,19 @@ class IrspBoard(Board):
             self._expected_ns + work_ns // 2 + self._patience_ns * min(1 + self._failures // 2, 4)
         )
 
-    def _schedule(self, now_ns: int) -> None:
-        due_ns = min(self._timer_ns, self._trusted_until_ns)
+    cdef _schedule(self, int64_t now_ns):
+        cdef int64_t due_ns = min(self._timer_ns, self._trusted_until_ns)
         self.due_ns = min(due_ns, now_ns + _PUMP_NS) if self.port.backlog else due_ns
 
-    def _connect(self, now_ns: int) -> None:
+    cdef _connect(self, int64_t now_ns):
         self.port.open()
         self.descriptors = (self.port.fd,)
         self.counters["opens"] += 1
-        self._parser, self._failures = _irsp.Parser(), 0
+        self._parser, self._failures = Parser(), 0
         self.problem = f"waiting for the board on {self._name} to answer"
         self._request(HELLO, b"", now_ns)
 
-    def _disconnect(self, error: PortError, now_ns: int) -> None:
+    cdef _disconnect(self, error, int64_t now_ns):
         if str(error) != self.problem:
             self.counters["disconnects" if error.cause == "lost" else f"port_{error.cause}"] += 1
         if self.descriptors:
@@ -175,17 +180,21 @@ class IrspBoard(Board):
         self._announce(self.problem)
         self._timer_ns = now_ns + _RETRY_NS
 
-    def _exchange(self, now_ns: int) -> None:
+    cdef _exchange(self, int64_t now_ns):
         # Replies come before time-outs: if this process was held up, the board is not to blame.
-        data = self.port.read()
-        if data:
+        cdef uint8_t[READ_SIZE] data
+        cdef irsp_frame frame
+        cdef Py_ssize_t index
+        cdef int outcome
+        for index in range(self.port.read_into(data, READ_SIZE)):
             self._heard = True
-            for frame in self._parser.feed(data):
-                if frame is None:
-                    self._on_damage("damaged_replies", now_ns)
-                else:
-                    self._on_frame(*frame, now_ns)
-        self.port.pump()
+            outcome = self._parser.take(data[index], &frame)
+            if outcome == IRSP_PARSE_FRAME:
+                self._on_frame(&frame, now_ns)
+            elif outcome == IRSP_PARSE_DAMAGED:
+                self._on_damage("damaged_replies", now_ns)
+        if self.port.backlog:
+            self.port.pump()
         if now_ns >= self._trusted_until_ns:
             self.counters["keep_alives_missed"] += 1
             self._restart(READ, "the board's watchdog may have tripped: it went unfed for too long", now_ns)
@@ -196,21 +205,22 @@ class IrspBoard(Board):
         else:
             self._request(HELLO if self._passive or self._latched is None else PING, b"", now_ns)
 
-    def _on_frame(self, kind: int, seq: int, payload: bytes, now_ns: int) -> None:
-        if kind < REPLY or not payload:
+    cdef _on_frame(self, const irsp_frame *frame, int64_t now_ns):
+        if frame.kind < REPLY or not frame.size:
             self._on_damage("damaged_replies", now_ns)
-        elif kind == REPLY:
-            if payload[0] == _irsp.DAMAGED:
+        elif frame.kind == REPLY:
+            if frame.payload[0] == _irsp.DAMAGED:
                 self._on_damage("damaged_requests", now_ns)
-            elif payload[0] in _SESSION_ENDS:
-                self._restart(HELLO, _SESSION_ENDS[payload[0]][1], now_ns)
-        elif seq != self._seq or kind != self._awaited | REPLY:
+            elif frame.payload[0] in _SESSION_ENDS:
+                self._restart(HELLO, _SESSION_ENDS[frame.payload[0]][1], now_ns)
+        elif frame.seq != self._seq or frame.kind != self._awaited | REPLY:
             self.counters["stray_replies"] += 1
         else:
             self._awaited = 0
-            self._on_reply(kind ^ REPLY, payload[0], payload[1:], now_ns)
+            data = frame.payload[1:frame.size] if frame.size > 1 else b""
+            self._on_reply(frame.kind ^ REPLY, frame.payload[0], data, now_ns)
 
-    def _on_reply(self, kind: int, status: int, data: bytes, now_ns: int) -> None:
+    cdef _on_reply(self, int kind, int status, bytes data, int64_t now_ns):
         if kind == HELLO:
             self._on_info(status, data, now_ns)
         elif status != OK and not self._passive:
@@ -221,7 +231,9 @@ class IrspBoard(Board):
                 self._reject(f"refused request {kind} with status {status}", now_ns)
         elif kind in (SET, COMMIT):
             self._latched, self.in_flight = self.in_flight, None
-            self.counters["latches"] += 1
+            self.acknowledged_ns = self.port.read_ns
+            counts = <dict>self.counters  # beneath Counter's own, slower methods
+            counts["latches"] = counts.get("latches", 0) + 1
             self._confirm(now_ns)
         elif kind == STAGE:
             self.staged, self._staged_seq = self._staging, self._seq
@@ -243,7 +255,7 @@ class IrspBoard(Board):
             self.counters["malformed_replies"] += 1
             self._reject(f"sent a malformed reply to request {kind}", now_ns)
 
-    def _on_info(self, status: int, data: bytes, now_ns: int) -> None:
+    cdef _on_info(self, int status, bytes data, int64_t now_ns):
         description = _irsp.read_info(data)
         if (fault := fault_in_info(data)) or description is None:
             self.counters["malformed_replies"] += 1
@@ -264,7 +276,7 @@ class IrspBoard(Board):
         watchdog_ms = self._wanted_watchdog_ms and min(max(self._wanted_watchdog_ms, shortest_ms), SEQ_MASK)
         self._request(CLAIM, struct.pack("<II", description["last_seq"], watchdog_ms), now_ns)
 
-    def _adopt(self, description: "_irsp.Info") -> None:
+    cdef _adopt(self, description):
         self.description = description
         self._elements, self._bits = description["elements"], description["bits"]
         self._pattern_size = _irsp.pattern_size(self._elements, self._bits)
@@ -273,7 +285,7 @@ class IrspBoard(Board):
         if self.info is None or vars(info) != vars(self.info):
             self.info = info
 
-    def _on_claim(self, watchdog_ms: int, now_ns: int) -> None:
+    cdef _on_claim(self, uint32_t watchdog_ms, int64_t now_ns):
         self._has_session = True
         # The board's clock may run a few percent fast.
         self._watchdog_ns = watchdog_ms * _MS * 9 // 10 or _FOREVER_NS
@@ -282,7 +294,7 @@ class IrspBoard(Board):
             self._announce(f"{self._name}: the board insists on a watchdog of {watchdog_ms} ms")
         self._request(READ, b"", now_ns)
 
-    def _confirm(self, now_ns: int) -> None:
+    cdef _confirm(self, int64_t now_ns):
         """Note that the session was intact when the board answered, so that it shows `_latched`."""
         self.confirmed = self._latched
         self.problem = self._announced = ""
@@ -292,10 +304,10 @@ class IrspBoard(Board):
             self.ready = not self._passive
             self._timer_ns = self._sent_ns + self._keep_alive_ns
         else:
-            deferred, self._deferred = self._deferred, None
-            self._request(*deferred, now_ns)
+            (kind, payload), self._deferred = self._deferred, None
+            self._request(kind, payload, now_ns)
 
-    def _on_damage(self, counter: str, now_ns: int) -> None:
+    cdef _on_damage(self, str counter, int64_t now_ns):
         """What was damaged may have been word of a reboot, so nothing is certain until the next reply."""
         self.counters[counter] += 1
         if self._latched is not None:
@@ -307,7 +319,7 @@ class IrspBoard(Board):
         if self._awaited and not self._failures:
             self._timer_ns = min(self._timer_ns, max(now_ns, self._expected_ns) + _SETTLE_NS)
 
-    def _on_timeout(self, now_ns: int) -> None:
+    cdef _on_timeout(self, int64_t now_ns):
         self.counters["timeouts"] += 1
         self._failures += 1
         self.port.discard_output()
@@ -324,21 +336,22 @@ class IrspBoard(Board):
             HELLO if self._awaited in (HELLO, CLAIM) or self._failures > 2 else READ, problem, now_ns
         )
 
-    def _reject(self, fault: str, now_ns: int) -> None:
+    cdef _reject(self, str fault, int64_t now_ns):
         self._give_up(f"the board on {self._name} {fault}. Test its firmware with `irsctl board check`.")
         self._announce(self.problem)
         self._timer_ns = now_ns + _RETRY_NS
 
-    def _restart(self, kind: int, problem: str, now_ns: int) -> None:
+    cdef _restart(self, int kind, str problem, int64_t now_ns):
         self._give_up(problem)
         self._request(kind, b"", now_ns)
 
-    def _give_up(self, problem: str) -> None:
-        self.confirmed = self.in_flight = self.staged = self._latched = self._deferred = None
+    cdef _give_up(self, str problem):
+        self.confirmed = self.in_flight = self.staged = self._latched = None
+        self._deferred = None
         self.ready, self.problem = False, problem
         self._awaited, self._trusted_until_ns = 0, _FOREVER_NS
 
-    def _announce(self, notice: str) -> None:
+    cdef _announce(self, str notice):
         if notice != self._announced:
             self._announced = notice
             self.notices.append(notice)

@@ -1,0 +1,31 @@
+# The clocks behind time.monotonic_ns() and time.time_ns().
+
+from libc.stdint cimport int64_t
+from posix.time cimport CLOCK_REALTIME, clock_gettime, clockid_t, timespec
+
+cdef extern from *:
+    """
+    #ifdef __APPLE__
+    #define PYTHON_MONOTONIC CLOCK_UPTIME_RAW
+    #else
+    #define PYTHON_MONOTONIC CLOCK_MONOTONIC
+    #endif
+    """
+    const clockid_t PYTHON_MONOTONIC
+
+cdef enum:
+    MS = 1_000_000
+
+
+cdef inline int64_t read_clock(clockid_t clock) noexcept nogil:
+    cdef timespec now
+    clock_gettime(clock, &now)
+    return <int64_t>now.tv_sec * 1_000_000_000 + now.tv_nsec
+
+
+cdef inline int64_t monotonic_ns() noexcept nogil:
+    return read_clock(PYTHON_MONOTONIC)
+
+
+cdef inline int64_t unix_ns() noexcept nogil:
+    return read_clock(CLOCK_REALTIME)

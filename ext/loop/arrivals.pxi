@@ -1,0 +1,161 @@
+# The newest estimate wins, but one that turns out to be unusable must not hide the one before it.
+
+cimport cython
+from engine_api cimport IRS_ARRAYS, IRS_CASCADED_EVE, IRS_EVE
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t
+from libc.string cimport memcmp, memcpy
+from wire_api cimport irs_estimate, irs_integer, irs_layout, irs_read_estimate
+
+from irsctl.loop.messages import INPUTS
+from irsctl.model.errors import InputError
+
+cdef int64_t FOREVER = INT64_MAX
+
+
+cdef irs_integer wire_integer(value) except *:
+    return irs_integer(value % 2**64, value < 0)
+
+
+cdef irs_layout layout_of(channel) except *:
+    cdef irs_layout layout
+    layout.M, layout.N, layout.K = channel.M, channel.N, channel.K
+    layout.bytes = [-1 if buffer is None else memoryview(buffer).nbytes for buffer in channel.buffers]
+    return layout
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(8)
+cdef class Arrival:
+    """One estimate. Times are monotonic nanoseconds, but for the estimator's own `time_ns`."""
+
+    cdef irs_estimate estimate
+    cdef object message  # holds the arrays of `estimate`; None if this came as a Channel, and has none
+    cdef object made_channel
+    cdef object sounding  # where the channel came from, if not from an estimator
+    cdef int64_t received, decoded, fresh_until
+    cdef int64_t transport  # its age when it was received
+    cdef bint solved, answered
+
+    def __cinit__(self):
+        self.transport, self.fresh_until = NO_TRANSPORT, FOREVER
+
+    def __init__(self, channel, seq, received, decoded=0, time_ns=None, transport=None, sounding=None):
+        self.made_channel, self.sounding, self.received, self.decoded = channel, sounding, received, decoded
+        self.estimate.layout, self.estimate.seq = layout_of(channel), wire_integer(seq)
+        if time_ns is not None:
+            self.estimate.time_ns, self.estimate.has_time = wire_integer(time_ns), True
+        if transport is not None:
+            self.transport = transport
+
+    @property
+    def channel(self):
+        if self.made_channel is None:
+            self.made_channel = INPUTS.read(self.message).channel()
+        return self.made_channel
+
+    @property
+    def seq(self):
+        if self.estimate.seq.negative:
+            return <int64_t>self.estimate.seq.bits
+        return self.estimate.seq.bits
+
+    cdef bint has_eve(self) noexcept:
+        cdef const int64_t *sizes = self.estimate.layout.bytes
+        return sizes[<int>IRS_EVE] >= 0 or sizes[<int>IRS_CASCADED_EVE] >= 0
+
+    cdef void note_decoded(self) noexcept:
+        self.decoded = monotonic_ns()
+        if not self.estimate.has_time:
+            return
+        cdef int64_t unix_received = unix_ns() - (self.decoded - self.received)
+        cdef int64_t sent = <int64_t>self.estimate.time_ns.bits
+        if self.estimate.time_ns.negative:
+            self.transport = FOREVER if sent < unix_received - FOREVER else unix_received - sent
+        else:
+            self.transport = 0 if sent < 0 or sent > unix_received else unix_received - sent
+
+    cdef int check_finite(self) except -1:
+        if self.message is None or not is_finite(&self.estimate):
+            self.channel.arrays()  # raises, and names the array
+        return 0
+
+
+cdef bint is_finite(const irs_estimate *estimate) noexcept nogil:
+    cdef uint32_t bits, carries = 0
+    cdef Py_ssize_t index, place
+    for index in range(IRS_ARRAYS):
+        for place in range(0, estimate.layout.bytes[index], 4):
+            memcpy(&bits, <const uint8_t *>estimate.arrays.array[index] + place, 4)
+            carries |= (bits & 0x7F800000U) + 0x00800000U  # only an exponent of all ones reaches the top bit
+    return not carries >> 31
+
+
+@cython.final
+cdef class EstimateReader:
+    """Reads, in place, the estimates that are laid out as the last channel that was `learnt`.
+
+    So every rule on sizes, and every error's wording, stays with the general decoder.
+    """
+
+    cdef irs_layout layout
+    cdef bint has_layout
+
+    def learn(self, channel):
+        """Take the layout of a channel that came from the wire."""
+        self.layout, self.has_layout = layout_of(channel), True
+
+    def read(self, bytes message not None, int64_t received):
+        cdef Arrival arrival = self.read_at(message, message, len(message), received)
+        if arrival is not None:
+            arrival.decoded = received
+        return arrival
+
+    cdef Arrival read_at(self, owner, const uint8_t *data, size_t size, int64_t received):
+        """Return the estimate, or None if the message is anything else."""
+        cdef Arrival arrival = Arrival.__new__(Arrival)
+        if not (self.has_layout and irs_read_estimate(data, size, &arrival.estimate)):
+            return None
+        if memcmp(&arrival.estimate.layout, &self.layout, sizeof(irs_layout)):
+            return None
+        arrival.message, arrival.received = owner, received
+        return arrival
+
+
+@cython.final
+cdef class Arrivals:
+    """The newest estimate, and the last usable one before it.
+
+    The solver checks values as it loads them, so a lone estimate is never read twice. One that is
+    overtaken first is checked here.
+    """
+
+    cdef readonly int64_t superseded
+    cdef Arrival newest, reserve
+    cdef object tally
+
+    def __init__(self, tally):
+        self.tally = tally
+
+    cdef add(self, Arrival arrival):
+        cdef Arrival overtaken = self.newest
+        self.newest = arrival
+        if overtaken is None:
+            return
+        if not overtaken.solved:
+            try:
+                overtaken.check_finite()
+            except InputError as error:
+                self.tally.reject("values", f"estimate {overtaken.seq}", error)
+                return
+        self.drop_reserve()
+        self.reserve = overtaken
+
+    cdef void drop_reserve(self) noexcept:
+        if self.reserve is not None and not self.reserve.solved:
+            self.superseded += 1
+        self.reserve = None
+
+    cdef reject_newest(self, cause, reason):
+        self.tally.reject(cause, f"estimate {self.newest.seq}", reason)
+        self.newest, self.reserve = self.reserve, None

@@ -1,0 +1,16 @@
+"""irsctl._loop: an estimate's way from the socket to the board and the subscribers, without the interpreter.
+
+The parts make one extension, so that they call each other directly and share few pages of code: each runs
+once in a cycle, on cold caches. Whatever is rare (a fault, a new layout, a sounding) calls into Python.
+"""
+
+from clock cimport MS, monotonic_ns, unix_ns
+
+include "sockets.pxi"
+include "ring.pxi"
+include "arrivals.pxi"
+include "plan.pxi"
+include "planner.pxi"
+include "controller.pxi"
+include "intake.pxi"
+include "turns.pxi"

@@ -1,0 +1,110 @@
+# The daemon's use of the solver: settings fitted to the board, and a plan for each estimate.
+
+cimport cython
+from libc.stdint cimport int64_t
+
+import dataclasses
+
+from irsctl.loop.solving import same_surface, settings_for_board
+from irsctl.model.design import merit
+from irsctl.model.errors import InputError
+
+
+@cython.final
+cdef class Planner:
+    cdef readonly object asked  # the settings as the user gave them
+    cdef readonly object settings  # with the board's states; None until a board fits
+    cdef readonly object options, info
+    cdef readonly str misfit  # how the user's settings contradict the board
+    cdef readonly int64_t below_min_gain
+    cdef int64_t stale_ns  # this and the next two lines copy `options`
+    cdef double min_gain
+    cdef bint wait_for_board, sounds_by_itself
+    cdef object make_solver
+    cdef PlanSolver solver, sounded_solver
+    cdef object sounded  # the estimate that `sounded_solver` is for
+    cdef int64_t fitting_N, fitting_K  # of the last estimate that fitted; N is 0 for none
+    cdef bint fitting_eve
+
+    def __init__(self, settings, options, make_solver):
+        self.make_solver = make_solver
+        self.configure(settings, options)
+
+    cdef bint adopt(self, info) except -1:
+        """Follow a board's handshake. Return whether it is another surface than before."""
+        before, self.info = self.info, info
+        if before is not None and same_surface(before, info):
+            return False
+        try:
+            self.configure(self.asked, self.options)
+        except InputError as error:
+            self.settings, self.misfit = None, str(error)
+        return True
+
+    cdef configure(self, asked, options):
+        """Take new settings and options, or raise InputError and keep the old."""
+        if self.info is not None:
+            fitted = settings_for_board(asked, self.info, options.stuck_states())
+            if fitted != self.settings or options.sound_keep_delta != self.options.sound_keep_delta:
+                self.solver = PlanSolver(self.make_solver(fitted), fitted)
+                self.settings, self.sounded = fitted, None
+        self.asked, self.options, self.misfit, self.fitting_N = asked, options, "", 0
+        self.stale_ns, self.min_gain = int(options.stale_ms * 1e6), options.min_gain
+        self.wait_for_board, self.sounds_by_itself = options.wait_for_board, options.sound_every > 0
+
+    cdef tuple misfit_of(self, Arrival arrival):
+        """Return the cause and the reason, if an estimator's channel cannot be solved here."""
+        cdef int64_t N = arrival.estimate.layout.N, K = arrival.estimate.layout.K
+        if N == self.fitting_N and K == self.fitting_K and arrival.has_eve() == self.fitting_eve:
+            return None
+        if self.info is not None and self.info.elements != N:
+            return "size", f"N is {N}, but the board has {self.info.elements} elements"
+        try:
+            self.asked.check_fits(arrival.channel)
+        except InputError as error:
+            return "settings", str(error)
+        self.fitting_N, self.fitting_K, self.fitting_eve = N, K, arrival.has_eve()
+        return None
+
+    cdef bint covers(self, Arrival arrival, bytes pattern) except -1:
+        """Tell whether the channel under `pattern` is known. A sounding in blocks covers only its own."""
+        return arrival.sounding is None or arrival.sounding.blocks.reduce(pattern) is not None
+
+    cdef Plan plan(self, Arrival arrival, bytes confirmed):
+        """Solve for a pattern and its beams. The pattern is `confirmed` if no other gains enough."""
+        cdef PlanSolver solver = self.solver_of(arrival)
+        cdef Plan staying, moving = solver.plan(arrival, None, confirmed)
+        if not self.min_gain or confirmed is None or moving.pattern == confirmed:
+            return moving
+        if not self.covers(arrival, confirmed):
+            return moving
+        moving_merit = merit(solver.design(), self.settings)
+        staying = solver.plan(arrival, confirmed, confirmed)
+        moving.solve_ns = staying.solve_ns = moving.solve_ns + staying.solve_ns
+        if moving_merit > merit(solver.design(), self.settings) * (1 + self.min_gain):
+            return moving
+        self.below_min_gain += 1
+        return staying
+
+    cdef Plan beams(self, Arrival arrival, bytes pattern):
+        """Solve only the beams, for a pattern that `arrival` covers."""
+        return self.solver_of(arrival).plan(arrival, pattern, pattern)
+
+    cpdef ponder(self):
+        """Use idle time for the search that the next solve would begin with."""
+        if self.solver is not None:
+            self.solver.ponder()
+
+    cpdef prepare_for(self, sounding):
+        """Make the solver for a sounded channel, which has its own blocks and δ, or raise InputError."""
+        if self.sounded is not sounding:
+            keep = self.options.sound_keep_delta
+            fit = dataclasses.replace(sounding, delta=0.0, eve_delta=0.0) if keep else sounding
+            self.sounded_solver = PlanSolver(self.make_solver(fit.settings_for(self.settings)), self.settings)
+            self.sounded = sounding
+
+    cdef PlanSolver solver_of(self, Arrival arrival):
+        if arrival.sounding is None:
+            return self.solver
+        self.prepare_for(arrival.sounding)
+        return self.sounded_solver

@@ -1,0 +1,109 @@
+# Receiving and sending on a socket that pyzmq has made and still owns. Its own calls cost more than the rest
+# of a cycle's work together. The functions come from the libzmq that it has loaded, so no other is linked.
+
+cimport cython
+from cpython.buffer cimport PyBuffer_FillInfo
+from libc.errno cimport EAGAIN, EINTR, errno
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+
+import ctypes
+import sys
+
+import zmq
+
+from irsctl.model.errors import RunError
+
+ctypedef struct zmq_msg_t:
+    uint64_t opaque[8]
+
+ctypedef int (*message_call)(zmq_msg_t *) noexcept nogil
+ctypedef void *(*data_call)(zmq_msg_t *) noexcept nogil
+ctypedef size_t (*size_call)(zmq_msg_t *) noexcept nogil
+ctypedef int (*receive_call)(zmq_msg_t *, void *, int) noexcept nogil
+ctypedef int (*send_call)(void *, const void *, size_t, int) noexcept nogil
+ctypedef int (*option_call)(void *, int, void *, size_t *) noexcept nogil
+
+
+cdef void *libzmq_function(str name) except NULL:
+    try:
+        library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
+        return <void *><size_t>ctypes.cast(library[name], ctypes.c_void_p).value
+    except (OSError, AttributeError) as error:
+        raise RunError(
+            f"cannot reach libzmq through this pyzmq ({error}). The daemon needs its usual, compiled "
+            "backend: unset PYZMQ_BACKEND, or run `pip install --force-reinstall pyzmq`"
+        ) from None
+
+
+cdef message_call zmq_msg_init = <message_call>libzmq_function("zmq_msg_init")
+cdef message_call zmq_msg_close = <message_call>libzmq_function("zmq_msg_close")
+cdef message_call zmq_msg_more = <message_call>libzmq_function("zmq_msg_more")
+cdef data_call zmq_msg_data = <data_call>libzmq_function("zmq_msg_data")
+cdef size_call zmq_msg_size = <size_call>libzmq_function("zmq_msg_size")
+cdef receive_call zmq_msg_recv = <receive_call>libzmq_function("zmq_msg_recv")
+cdef send_call zmq_send = <send_call>libzmq_function("zmq_send")
+cdef option_call zmq_getsockopt = <option_call>libzmq_function("zmq_getsockopt")
+cdef int ZMQ_DONTWAIT = zmq.DONTWAIT, ZMQ_EVENTS = zmq.EVENTS, ZMQ_POLLIN = zmq.POLLIN
+
+
+@cython.final
+@cython.freelist(8)
+cdef class Frame:
+    """A received frame, as a read-only buffer."""
+
+    cdef zmq_msg_t message
+    cdef const uint8_t *data
+    cdef Py_ssize_t size
+    cdef bint more
+
+    def __cinit__(self):
+        zmq_msg_init(&self.message)
+
+    def __dealloc__(self):
+        zmq_msg_close(&self.message)
+
+    def __getbuffer__(self, Py_buffer *view, int flags):
+        PyBuffer_FillInfo(view, self, <void *>self.data, self.size, True, flags)
+
+
+@cython.final
+cdef class Socket:
+    """No call waits. Use it only while the pyzmq socket is open, and from that socket's thread."""
+
+    cdef object owner
+    cdef void *handle
+    cdef int64_t send_ns  # how long the last send took
+
+    def __init__(self, socket):
+        self.owner, self.handle = socket, <void *><size_t>socket.underlying
+
+    cdef Frame receive(self):
+        """Return the next frame, or None if there is none."""
+        cdef Frame frame = Frame.__new__(Frame)
+        while zmq_msg_recv(&frame.message, self.handle, ZMQ_DONTWAIT) < 0:
+            if errno == EAGAIN:
+                return None
+            raise_unless_interrupted(errno)
+        frame.data = <const uint8_t *>zmq_msg_data(&frame.message)
+        frame.size, frame.more = zmq_msg_size(&frame.message), zmq_msg_more(&frame.message)
+        return frame
+
+    cdef bint has_input(self) except -1:
+        cdef int events = 0
+        cdef size_t size = sizeof(events)
+        while zmq_getsockopt(self.handle, ZMQ_EVENTS, &events, &size) < 0:
+            raise_unless_interrupted(errno)
+        return events & ZMQ_POLLIN != 0
+
+    cdef int send(self, const void *data, size_t size) except -1:
+        cdef int64_t called = monotonic_ns()
+        while zmq_send(self.handle, data, size, ZMQ_DONTWAIT) < 0:
+            raise_unless_interrupted(errno)
+        self.send_ns = monotonic_ns() - called
+        return 0
+
+
+cdef int raise_unless_interrupted(int cause) except -1:
+    if cause != EINTR:
+        raise zmq.ZMQError(cause)
+    return 0
