@@ -350,6 +350,7 @@ cdef class IrspBoard(Board):
         self._deferred = None
         self.ready, self.problem = False, problem
         self._awaited, self._trusted_until_ns = 0, _FOREVER_NS
+        self.acknowledged_ns = 0  # a read-back may yet confirm the pattern
 
     cdef _announce(self, str notice):
         if notice != self._announced:

@@ -1,6 +1,7 @@
 # The newest estimate wins, but one that turns out to be unusable must not hide the one before it.
 
 cimport cython
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from engine_api cimport IRS_ARRAYS, IRS_CASCADED_EVE, IRS_EVE
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t
 from libc.string cimport memcmp, memcpy
@@ -76,19 +77,33 @@ cdef class Arrival:
             self.transport = 0 if sent < 0 or sent > unix_received else unix_received - sent
 
     cdef int check_finite(self) except -1:
-        if self.message is None or not is_finite(&self.estimate):
-            self.channel.arrays()  # raises, and names the array
+        """Raise InputError for NaN or infinity. NumPy is too slow for a flood, and only names the array."""
+        cdef bint suspect = False
+        cdef Py_buffer view
+        cdef const irs_estimate *estimate = &self.estimate
+        cdef int index
+        if self.message is not None:
+            for index in range(IRS_ARRAYS):
+                suspect |= has_non_finite(estimate.arrays.array[index], estimate.layout.bytes[index])
+        else:
+            for buffer in self.made_channel.buffers:
+                if buffer is not None:
+                    PyObject_GetBuffer(buffer, &view, PyBUF_SIMPLE)
+                    suspect |= has_non_finite(view.buf, view.len)
+                    PyBuffer_Release(&view)
+        if suspect:
+            self.channel.arrays()
         return 0
 
 
-cdef bint is_finite(const irs_estimate *estimate) noexcept nogil:
+cdef bint has_non_finite(const void *floats, Py_ssize_t size) noexcept nogil:
+    """On doubles it may be wrong, but only by saying yes."""
     cdef uint32_t bits, carries = 0
-    cdef Py_ssize_t index, place
-    for index in range(IRS_ARRAYS):
-        for place in range(0, estimate.layout.bytes[index], 4):
-            memcpy(&bits, <const uint8_t *>estimate.arrays.array[index] + place, 4)
-            carries |= (bits & 0x7F800000U) + 0x00800000U  # only an exponent of all ones reaches the top bit
-    return not carries >> 31
+    cdef Py_ssize_t place
+    for place in range(0, size - 3, 4):
+        memcpy(&bits, <const uint8_t *>floats + place, 4)
+        carries |= (bits & 0x7F800000U) + 0x00800000U  # only an exponent of all ones reaches the top bit
+    return carries >> 31
 
 
 @cython.final

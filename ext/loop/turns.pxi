@@ -26,6 +26,7 @@ cdef extern from "<sched.h>" nogil:
 cdef enum:
     CHORES_NS = 100 * MS
     SLEPT_NS = 100_000  # a poll that took this long had to wait
+    LONGEST_SPIN_NS = 2 * MS  # at a stretch, as a signal interrupts only a poll that sleeps
     LONG_TURN_NS = 1 * MS
     MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
 
@@ -125,7 +126,7 @@ cdef class Loop:
             polled[index] = pollfd(descriptor, POLLIN, 0)
 
     cdef bint wait(self, bint backlog) except -1:
-        """Poll until something is readable, due or signalled. Return whether nothing was at first."""
+        """Poll until something is readable or due, or for a while. Return whether nothing was at first."""
         cdef int64_t due = min(self.board.due_ns, self.controller.due_ns(), self.chores_ns)
         cdef int64_t now, entered = monotonic_ns()
         cdef bint awake, spun = False
@@ -137,7 +138,7 @@ cdef class Loop:
                 ready = poll(self.polled, self.polled_count, 0 if awake else (due - now + MS - 1) // MS)
                 cause = errno
                 now = monotonic_ns()
-                if ready or backlog or now >= due:
+                if ready or backlog or now >= due or now - entered > LONGEST_SPIN_NS:
                     break
                 spun = True
                 if not self.busy_poll:

@@ -109,6 +109,7 @@ class WiredBoard(Board):
         self.ready = inner.ready and not self._misfit
         self.problem = inner.problem or self._misfit
         self.descriptors, self.due_ns = inner.descriptors, inner.due_ns
+        self.write_ns, self.acknowledged_ns = inner.write_ns, inner.acknowledged_ns
         if inner.notices:
             self.notices += inner.notices
             inner.notices.clear()

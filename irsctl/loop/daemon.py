@@ -23,7 +23,7 @@ from irsctl.loop.minded import MindedSolver
 from irsctl.loop.recorder import Recorder
 from irsctl.loop.sockets import Endpoint, check_address
 from irsctl.loop.solving import wire_solver
-from irsctl.model.errors import InputError
+from irsctl.model.errors import InputError, RunError
 from irsctl.model.settings import Settings
 
 _SOCKET_KINDS = {"estimates": zmq.SUB, "decisions": zmq.PUB, "control": zmq.ROUTER}
@@ -64,6 +64,8 @@ class Daemon:
         self._loop.stopping = True
 
     def run(self) -> None:
+        if self._decisions.closed:  # the loop holds libzmq's own handles, which would now dangle
+            raise RunError("this daemon has been closed")
         process = self.config.process
         self._journal.say(INFO, ", ".join(f"{name} at {address}" for name, address in self.addresses.items()))
         self._realtime = realtime.tune(process.cpu, process.priority, process.busy_poll)

@@ -183,6 +183,15 @@ def test_a_reboot_is_noticed_even_if_its_notice_is_lost(rig, announced):
     rig.latch(B)
 
 
+def test_a_pattern_confirmed_by_reading_back_has_no_earlier_acknowledgements_time(rig):
+    assert rig.board.acknowledged_ns > 0
+    rig.board.send(B, rig.now)
+    rig.board_hears()
+    rig.to_host.clear()
+    rig.run(200)
+    assert (rig.board.confirmed, rig.board.acknowledged_ns) == (B, 0)
+
+
 def test_another_board_on_the_same_port_replaces_info(rig):
     rig.firmware = _irsp.Firmware(9, 3, name="evil\x1b[2J")
     rig.run(0)

@@ -59,6 +59,13 @@ def test_a_second_daemon_cannot_take_over_an_ipc_path(tmp_path):
         assert not (tmp_path / "run").exists()
 
 
+def test_a_closed_daemon_refuses_to_run(tmp_path):
+    daemon = open_daemon(tmp_path)
+    daemon.close()
+    with pytest.raises(RunError, match="has been closed"):
+        daemon.run()
+
+
 def test_an_ipc_path_may_be_a_dead_socket_but_not_a_file(tmp_path):
     with socket.socket(socket.AF_UNIX) as dead:
         dead.bind(str(tmp_path / "estimates"))

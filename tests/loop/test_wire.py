@@ -122,9 +122,12 @@ def test_whatever_is_read_in_place_is_the_same_estimate_to_msgspec(damage):
         assert (arrival.seq, repr(channel)) == (estimate.seq, repr(CHANNEL))
 
 
-def test_every_integer_comes_back_in_its_decision():
+@pytest.mark.parametrize("arrive", [read_in_place, Arrival])
+def test_every_integer_comes_back_in_its_decision(arrive):
     pairs = list(zip(EDGES, reversed(EDGES), strict=True))
-    frames = decisions(read_in_place(draw(0), seq, 1, time_ns) for seq, time_ns in pairs)
+    arrivals = [arrive(draw(0), seq, 1, time_ns=time_ns) for seq, time_ns in pairs]
+    assert [arrival.seq for arrival in arrivals] == EDGES
+    frames = decisions(arrivals)
     plain = [msgpack.unpackb(bytes(frame)) for frame in frames]
     assert [(each["seq"], each["time_ns"]) for each in plain] == pairs
     assert all(bytes(frame) == encode(frame.read()) for frame in frames)
@@ -193,6 +196,18 @@ def test_values_that_the_engine_refuses_cost_only_their_own_estimate(value):
     assert bench.estimate(estimate.channel(), 1) == []
     assert "estimate 1: G" in bench.controller.tally.last_rejection
     assert_true(draw(2), bench.decide(draw(2), 2))
+
+
+@pytest.mark.parametrize("arrive", [read_in_place, Arrival])
+def test_an_overtaken_estimate_is_checked_without_making_its_arrays(arrive):
+    bench, poisoned = Bench(), Estimate.of(draw(1), 0)
+    poisoned.eve = memoryview(poisoned.eve[:-4].tobytes() + np.float32(np.nan).tobytes())
+    arrivals = [arrive(channel, 0, bench.now) for channel in (draw(0), poisoned.channel(), draw(2))]
+    for arrival in arrivals:
+        bench.controller.offer(arrival)
+    assert bench.counters["rejected_values"] == 1
+    assert "eve" in bench.controller.tally.last_rejection
+    assert arrivals[0].channel._arrays is None
 
 
 def test_a_steady_stream_runs_no_python_and_keeps_no_memory():
