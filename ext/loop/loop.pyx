@@ -9,6 +9,7 @@ from clock cimport MS, monotonic_ns, unix_ns
 include "sockets.pxi"
 include "ring.pxi"
 include "arrivals.pxi"
+include "backlog.pxi"
 include "plan.pxi"
 include "planner.pxi"
 include "controller.pxi"

@@ -100,10 +100,12 @@ cdef class PlanSolver:
 
     cdef object solver, settings
     cdef bytes mode
+    cdef Backlog backlog
     cdef Engine engine  # the solver's, if it may be called directly
     cdef object last_design  # None if the last solve was a direct one
 
-    def __init__(self, solver, settings):
+    def __init__(self, solver, settings, Backlog backlog not None):
+        self.backlog = backlog
         self.solver, self.settings, self.mode = solver, settings, settings.mode.encode()
 
     cdef Plan plan(self, Arrival arrival, bytes pattern, bytes confirmed):
@@ -112,12 +114,15 @@ cdef class PlanSolver:
             return self.plan_by_solver(arrival, pattern)
         cdef const irs_result *result = self.engine.result
         cdef int N = self.engine.problem.N
+        cdef bytes states = pattern
         if pattern is None:
-            pattern = confirmed  # an unchanged pattern needs no new object
-            if pattern is None or len(pattern) != N or memcmp(<const char *>pattern, result.states, N):
-                pattern = PyBytes_FromStringAndSize(<const char *>result.states, N)
+            states = confirmed  # an unchanged pattern needs no new object
+            if states is None or len(states) != N or memcmp(<const char *>states, result.states, N):
+                states = PyBytes_FromStringAndSize(<const char *>result.states, N)
         self.last_design = None
-        return self.plan_of(arrival, pattern, result, self.engine.solve_us)
+        cdef Plan plan = self.plan_of(arrival, states, result, self.engine.solve_us)
+        self.backlog.add_direct_solve(self.solver, arrival, pattern, plan.decision)
+        return plan
 
     cdef object design(self):
         """Return the design of the plan that has just been made."""
@@ -143,6 +148,7 @@ cdef class PlanSolver:
         )
 
     cdef Plan plan_by_solver(self, Arrival arrival, bytes pattern):
+        self.backlog.flush()  # this call records itself
         blocks = None if arrival.sounding is None else arrival.sounding.blocks
         if pattern is None:
             design = self.solver.solve(arrival.channel)

@@ -21,13 +21,14 @@ cdef class Planner:
     cdef double min_gain
     cdef bint wait_for_board, sounds_by_itself
     cdef object make_solver
+    cdef Backlog backlog
     cdef PlanSolver solver, sounded_solver
     cdef object sounded  # the estimate that `sounded_solver` is for
     cdef int64_t fitting_N, fitting_K  # of the last estimate that fitted; N is 0 for none
     cdef bint fitting_eve
 
     def __init__(self, settings, options, make_solver):
-        self.make_solver = make_solver
+        self.make_solver, self.backlog = make_solver, Backlog()
         self.configure(settings, options)
 
     cdef bint adopt(self, info) except -1:
@@ -46,7 +47,7 @@ cdef class Planner:
         if self.info is not None:
             fitted = settings_for_board(asked, self.info, options.stuck_states())
             if fitted != self.settings or options.sound_keep_delta != self.options.sound_keep_delta:
-                self.solver = PlanSolver(self.make_solver(fitted), fitted)
+                self.solver = PlanSolver(self.make_solver(fitted), fitted, self.backlog)
                 self.settings, self.sounded = fitted, None
         self.asked, self.options, self.misfit, self.fitting_N = asked, options, "", 0
         self.stale_ns, self.min_gain = int(options.stale_ms * 1e6), options.min_gain
@@ -100,7 +101,8 @@ cdef class Planner:
         if self.sounded is not sounding:
             keep = self.options.sound_keep_delta
             fit = dataclasses.replace(sounding, delta=0.0, eve_delta=0.0) if keep else sounding
-            self.sounded_solver = PlanSolver(self.make_solver(fit.settings_for(self.settings)), self.settings)
+            solver = self.make_solver(fit.settings_for(self.settings))
+            self.sounded_solver = PlanSolver(solver, self.settings, self.backlog)
             self.sounded = sounding
 
     cdef PlanSolver solver_of(self, Arrival arrival):

@@ -38,12 +38,12 @@ cdef enum:
 cdef class Loop:
     cdef public bint stopping  # any thread or signal handler may set it
     cdef public bint spoke  # set by each publication
-    cdef public object record  # if set, is given each message's bytes
     cdef readonly int64_t chores_ns  # when they are next due
     cdef Controller controller
     cdef Board board
     cdef Intake intake
     cdef Socket decisions
+    cdef Backlog backlog
     cdef object note_hold
     cdef object last_published  # a repeat of it is neither logged nor recorded
     cdef int estimates_fd, control_fd
@@ -55,12 +55,17 @@ cdef class Loop:
 
     def __init__(self, Intake intake not None, decisions, control_fd, process, note_hold):
         self.controller, self.board, self.intake = intake.controller, intake.controller.board, intake
+        self.backlog = self.controller.planner.backlog
         self.decisions, self.note_hold = Socket(decisions), note_hold
         self.estimates_fd, self.control_fd = intake.endpoint.socket.fileno(), control_fd
         self.busy_poll, self.spin_ns = process.busy_poll, process.spin_ns
 
     def __dealloc__(self):
         PyMem_Free(self.polled)
+
+    def record_with(self, record_message):
+        """Give each message's bytes to `record_message`, and tell each solver of its direct solves."""
+        self.backlog.record_message = record_message
 
     def run(self, serve_request, do_chores):
         """Loop until `stopping`. `serve_request()` tells whether there was one. `do_chores` gets the time."""
@@ -91,6 +96,7 @@ cdef class Loop:
             else:
                 estimates = estimates and intake.drain(now)
                 steps = self.act(now)
+            self.backlog.flush()
             if not (estimates or steps) and board.in_flight is None:
                 self.controller.planner.ponder()
             if requests:
@@ -111,10 +117,11 @@ cdef class Loop:
         if message is self.last_published:
             return
         self.last_published = message
+        if self.backlog.record_message is not None:
+            self.backlog.add_message(frame or bytes(message))
         if frame is not None and type(message) is Hold:
             self.note_hold(message)
-        if self.record is not None:
-            self.record(frame or bytes(message))
+            self.backlog.flush()  # it may be the last word
 
     cdef watch(self, tuple ports):
         descriptors = (self.estimates_fd, self.control_fd, *ports)
@@ -125,7 +132,7 @@ cdef class Loop:
         for index, descriptor in enumerate(descriptors):
             polled[index] = pollfd(descriptor, POLLIN, 0)
 
-    cdef bint wait(self, bint backlog) except -1:
+    cdef bint wait(self, bint has_work) except -1:
         """Poll until something is readable or due, or for a while. Return whether nothing was at first."""
         cdef int64_t due = min(self.board.due_ns, self.controller.due_ns(), self.chores_ns)
         cdef int64_t now, entered = monotonic_ns()
@@ -134,11 +141,11 @@ cdef class Loop:
         with nogil:
             now = entered
             while True:
-                awake = backlog or self.busy_poll or now < self.awake_until or now >= due
+                awake = has_work or self.busy_poll or now < self.awake_until or now >= due
                 ready = poll(self.polled, self.polled_count, 0 if awake else (due - now + MS - 1) // MS)
                 cause = errno
                 now = monotonic_ns()
-                if ready or backlog or now >= due or now - entered > LONGEST_SPIN_NS:
+                if ready or has_work or now >= due or now - entered > LONGEST_SPIN_NS:
                     break
                 spun = True
                 if not self.busy_poll:
@@ -148,7 +155,7 @@ cdef class Loop:
                 raise OSError(cause, os.strerror(cause))
             for index in range(self.polled_count):
                 self.polled[index].revents = 0
-        return not backlog and (spun or now - entered > SLEPT_NS)
+        return not has_work and (spun or now - entered > SLEPT_NS)
 
     cdef bint act(self, int64_t polled) except -1:
         """Carry out the controller's steps. Return whether there are more."""

@@ -39,7 +39,7 @@ PROCESS_FLAGS = {
     "metrics": Flag(str, "Serve Prometheus metrics on [HOST:]PORT."),
     "cpu": Flag(int, "Pin the loop to this CPU."),
     "priority": Flag(int, "Run the loop at this real-time (SCHED_FIFO) priority, from 1 to 99."),
-    "spin_us": Flag(int, "Stay awake this long after an estimate, yielding to other work. Default 2500."),
+    "spin_us": Flag(int, "Stay awake this long after an estimate, yielding to other work. Default 0."),
     "busy_poll": Flag(bool, "Spin instead of sleeping. It takes a whole core."),
     "sound_group": Flag(str, "Sound elements in blocks: 4 for runs of four, or 2x2 on the grid. Default 1."),
     "sound_spare": Flag(int, "Spare probes, which measure the fit. Default 8."),

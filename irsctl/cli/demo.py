@@ -78,8 +78,7 @@ def command(
                 emulator_process(
                     port, board=board.board, elements=board.elements, bits=board.bits, baud=board.baud
                 ),
-                # No spinning: the simulated world needs the cores too.
-                RunningDaemon(port=port, spin_us=0, **flags) as daemon,
+                RunningDaemon(port=port, **flags) as daemon,
                 LatchLog(port) as latches,
             ):
                 daemon.wait_for(lambda status: stop.is_set() or status.board.states is not None)

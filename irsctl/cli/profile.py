@@ -40,7 +40,7 @@ _EMULATOR_FLAGS = {
 _DAEMON_FLAGS = {
     "cpu": Flag(int, "Pin the daemon to this CPU."),
     "priority": Flag(int, "Ask for this real-time priority, from 1 to 99, for the daemon."),
-    "spin_us": Flag(int, "How long the daemon stays awake after an estimate. Default 2500."),
+    "spin_us": Flag(int, "How long the daemon stays awake after an estimate. Default 0."),
     "busy_poll": Flag(bool, "Have the daemon spin instead of sleeping."),
     **{name: LOOP_FLAGS[name] for name in ("min_gain", "wait_for_board")},
     "record": Flag(str, "Have the daemon record to this file, to see what recording costs."),

@@ -68,7 +68,7 @@ class ProcessOptions(msgspec.Struct, frozen=True, kw_only=True):
     cpu: int | None = None
     priority: int | None = None
     busy_poll: bool = False
-    spin_us: int = 2500
+    spin_us: int = 0
 
     def __post_init__(self) -> None:
         check_range("heartbeat_ms", self.heartbeat_ms, 0, 600_000)

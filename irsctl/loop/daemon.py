@@ -140,7 +140,7 @@ class Daemon:
         # Last, so that no other refusal leaves a new file behind, or has emptied an old one.
         if process.record is not None:
             self._recorder = Recorder(process.record, process.overwrite)
-            self._loop.record = self._recorder.published
+            self._loop.record_with(self._recorder.published)
             cleanup.callback(self._close_recording, self._recorder)
         if stream is not None:
             self._journal.say(INFO, f"reading GNU Radio vectors of length {stream.vector_length}")

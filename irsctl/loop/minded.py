@@ -5,7 +5,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
+from irsctl.loop.messages import Decision
 from irsctl.loop.realtime import drop_priority
+from irsctl.loop.recorder import RecordingSolver
 from irsctl.loop.solving import MakeSolver
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
@@ -44,6 +46,11 @@ class MindedSolver:
 
     def _bare_engine(self) -> Engine | None:
         return self._solver._bare_engine() if self._light else None
+
+    def _note_direct(self, channel: Channel, states: bytes | None, result: Decision) -> None:
+        """Pass on a solve of the bare engine. The loop calls this only while it records."""
+        assert isinstance(self._solver, RecordingSolver)
+        self._solver._note_direct(channel, states, result)
 
     def _is_light(self, channel: Channel) -> bool:
         # With many antennas, the noise beams' worst case costs more than the elements do.

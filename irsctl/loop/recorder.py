@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from irsctl.files.atomic import FilePath
+from irsctl.loop.messages import Decision
 from irsctl.loop.recording import (
     FILE_START,
     Call,
@@ -23,11 +24,12 @@ from irsctl.loop.recording import (
     fingerprint,
     framed,
 )
-from irsctl.loop.solving import Solving, wire_solver
+from irsctl.loop.solving import wire_solver
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
+from irsctl.solvers.native import Engine
 from irsctl.solvers.solver import vector_path
 
 _BUFFER_BYTES = 64 << 20
@@ -58,9 +60,9 @@ class Recorder:
         self._thread = threading.Thread(target=self._write_until_closed, name="irsctl-recorder", daemon=True)
         self._thread.start()
 
-    def solver(self, settings: Settings) -> Solving:
+    def solver(self, settings: Settings) -> "RecordingSolver":
         """Return the daemon's kind of solver, whose settings and calls go into the recording."""
-        return _RecordingSolver(settings, self, next(self._solver_numbers))
+        return RecordingSolver(settings, self, next(self._solver_numbers))
 
     def published(self, message: bytes) -> None:
         self._put(Published(message))
@@ -154,7 +156,7 @@ def _create(path: Path, overwrite: bool) -> int:
     return descriptor
 
 
-class _RecordingSolver:
+class RecordingSolver:
     def __init__(self, settings: Settings, recorder: Recorder, number: int) -> None:
         self._solver, self._recorder, self._number = wire_solver(settings), recorder, number
         announcement = NewSolver(number, settings.to_plain())
@@ -180,15 +182,18 @@ class _RecordingSolver:
     def _ponder(self) -> None:
         self._solver._ponder()  # it changes no design, so a replay need not know of it
 
-    def _bare_engine(self) -> None:
-        """Give none, as every call must pass through here."""
+    def _bare_engine(self) -> Engine | None:
+        return self._solver._bare_engine()
+
+    def _note_direct(self, channel: Channel, states: bytes | None, result: Decision) -> None:
+        self._record(channel, Call(self._number, states), result)
 
     def _announce(self) -> bool:
         if self._unannounced is not None and self._recorder._put(self._unannounced):
             self._unannounced = None
         return self._unannounced is None
 
-    def _record(self, channel: Channel, call: Call, design: Design | None) -> None:
+    def _record(self, channel: Channel, call: Call, design: Design | Decision | None) -> None:
         if self._announce() and self._recorder._put_channel(channel):
             if design is not None:
                 call.result = fingerprint(design)

@@ -14,10 +14,12 @@ import numpy as np
 import pytest
 import zmq
 
-from irsctl import Client, InputError, RunError
+from irsctl import Client, InputError, RunError, Solver
 from irsctl.boards.reflections import opensourceris_states
 from irsctl.loop import timing
-from irsctl.loop.messages import MAX_MESSAGE_BYTES, Decision, Estimate, Hold, encode
+from irsctl.loop.config import DaemonConfig
+from irsctl.loop.daemon import Daemon
+from irsctl.loop.messages import INPUTS, MAX_MESSAGE_BYTES, Decision, Estimate, Hold, encode
 from irsctl.loop.recording import Published, Recording
 from tests.loop.support import PATIENCE_S, PATIENT, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
 
@@ -129,6 +131,30 @@ def test_after_a_backlog_the_newest_usable_estimate_wins(daemon, context):
     counters = daemon.status().counters
     assert counters["estimates"] == 5300
     assert counters["superseded"] > 2500
+
+
+def test_only_the_first_estimate_of_a_layout_goes_through_python(emulated_board, monkeypatch):
+    calls = []
+
+    def noting(function):
+        return lambda *arguments: calls.append(function.__name__) or function(*arguments)
+
+    monkeypatch.setattr(INPUTS, "read", noting(INPUTS.read))
+    monkeypatch.setattr(Solver, "solve", noting(Solver.solve))
+    addresses = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
+    with Daemon(
+        DaemonConfig.from_plain({"port": str(emulated_board.port), **addresses, **PATIENT})
+    ) as daemon:
+        thread = threading.Thread(target=daemon.run)
+        thread.start()
+        try:
+            with Client(**daemon.addresses, timeout=PATIENCE_S) as client:
+                for channel in (draw(seed, K=users) for users in (2, 3) for seed in range(5)):
+                    assert_true(channel, decide(client, channel))
+        finally:
+            daemon.stop()
+            thread.join()
+    assert calls == ["read", "solve"] * 2
 
 
 def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):

@@ -11,7 +11,7 @@ PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "max": 100}
 
 _SLOW_REPLY_US = 5000.0
 _REMEDIES = {
-    "transport": "try --busy-poll with --cpu on an idle core, and ipc:// addresses on one machine",
+    "transport": "try --spin-us, or --busy-poll with --cpu, on an idle core; and ipc:// on one machine",
     "decode": "send the factored channel, which is smaller than the cascaded one",
     "wait": "estimates come faster than the solver or the board can take them: send fewer, or raise --baud",
     "solve": "set --deadline-us, keep --effort normal, or send estimates more often so that less changes",
