@@ -192,6 +192,14 @@ def test_a_pattern_confirmed_by_reading_back_has_no_earlier_acknowledgements_tim
     assert (rig.board.confirmed, rig.board.acknowledged_ns) == (B, 0)
 
 
+def test_a_pattern_that_waits_behind_a_keep_alive_reports_no_write_time(rig):
+    assert rig.board.write_ns > 0
+    rig.run(100, connected=False)
+    assert len(rig.to_board) == 1
+    rig.board.send(B, rig.now)
+    assert (len(rig.to_board), rig.board.write_ns) == (1, 0)
+
+
 def test_another_board_on_the_same_port_replaces_info(rig):
     rig.firmware = _irsp.Firmware(9, 3, name="evil\x1b[2J")
     rig.run(0)

@@ -35,7 +35,7 @@ def test_a_slow_link_is_found_and_blamed(tmp_path):
         assert_ordered(figures)
     assert stages["wire_ack"]["p50"] > report["setup"]["exchange_us"] * 0.9 > 40_000
     assert report["dominant_stage"] == "wire_ack"
-    assert report["write_call_us"]["count"] == report["patterns"]
+    assert 0 < report["write_call_us"]["count"] <= report["patterns"]  # some wait behind a keep-alive
     assert report["write_call_us"]["max"] < stages["encode_write"]["max"]
     assert 0 < report["send_call_us"]["max"] < stages["publish"]["max"]
     assert report["to_wire_us"]["count"] == report["patterns"] < report["estimates"] <= 78
