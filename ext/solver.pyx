@@ -1,6 +1,7 @@
 """irsctl._engine: hands buffers to the native engine, and its results back as arrays."""
 
 cimport numpy as cnp
+from clock cimport monotonic_ns
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytes cimport PyBytes_AS_STRING
 from engine_api cimport (
@@ -12,9 +13,8 @@ from engine_api cimport (
     irs_problem,
     irs_result,
 )
-from libc.stdint cimport uint8_t
+from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcpy
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 import numpy as np
 
@@ -38,12 +38,6 @@ def vector_paths():
 
 def compiler():
     return irs_compiler().decode()
-
-
-cdef inline double now_us() noexcept nogil:
-    cdef timespec now
-    clock_gettime(CLOCK_MONOTONIC, &now)
-    return now.tv_sec * 1e6 + now.tv_nsec * 1e-3
 
 
 cdef object copied(const void *source, int kind, cnp.npy_intp rows, cnp.npy_intp columns=0):
@@ -163,7 +157,7 @@ cdef class Engine:
 
     def solve(self, channel, bytes states=None, theta=None):
         """Return the design, or None for a channel of another layout. A pattern, if given, is kept."""
-        cdef double started = now_us()
+        cdef int64_t started = monotonic_ns()
         cdef irs_problem *p = &self.problem
         if channel.N != p.N:
             return None
@@ -175,7 +169,7 @@ cdef class Engine:
             theta = checked(theta, float, (p.N,))
         if not self.run(channel, True, pattern_of(states), NULL if theta is None else reals(theta)):
             return None
-        self.solve_us = now_us() - started
+        self.solve_us = (monotonic_ns() - started) / 1e3
         return self.design()
 
     cdef bint solve_arrays(self, const irs_channel *arrays, bytes states) except -1:
@@ -183,16 +177,16 @@ cdef class Engine:
         if states is not None:
             self.check_states(states)
         cdef const uint8_t *pattern = pattern_of(states)
-        cdef double started
+        cdef int64_t started
         cdef bint loaded
         self.claim()
         self.busy = True
         with nogil:
-            started = now_us()
+            started = monotonic_ns()
             loaded = self.path.load(self.engine, arrays) < 0
             if loaded:
                 self.result = self.path.solve(self.engine, pattern, NULL)
-                self.solve_us = now_us() - started
+                self.solve_us = (monotonic_ns() - started) / 1e3
         self.busy = False
         return loaded
 
@@ -219,7 +213,7 @@ cdef class Engine:
         self.claim()
         self.path.reset(self.engine)
 
-    cpdef ponder(self):
+    cdef ponder(self):
         self.claim()
         self.busy = True
         with nogil:

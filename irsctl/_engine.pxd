@@ -18,4 +18,4 @@ cdef class Engine:
     cdef int check_states(self, bytes states) except -1
     cdef bint solve_arrays(self, const irs_channel *arrays, bytes states) except -1
     cdef object design(self)
-    cpdef ponder(self)
+    cdef ponder(self)

@@ -37,7 +37,6 @@ cdef class Controller:
     cdef readonly Planner planner
     cdef readonly object tally, sounder
     cdef readonly object in_force  # the last decision or hold published
-    cdef object counters
     cdef cycle_counts counts
     cdef bint is_sounding  # whether the sounder has a session, or a pattern to restore
     cdef Arrival _planned  # the last estimate that had a full solve
@@ -59,7 +58,6 @@ cdef class Controller:
         self.planner = Planner(settings, options or LoopOptions(), make_solver)
         self.sounder = Sounder(board, self.planner, sounding or SoundingOptions(), self.tally)
         self.in_force = Hold(VERSION, "board-lost", board.problem)
-        self.counters = self.tally.counters
 
     cpdef int64_t due_ns(self) except? -1:
         """Return when `step` must be called again, even if nothing arrives."""
@@ -72,7 +70,7 @@ cdef class Controller:
     def count_events(self):
         """Return every count, the tally's too. Any thread may call this."""
         apart = {"superseded": self.arrivals.superseded, "below_min_gain": self.planner.below_min_gain}
-        return dict(self.counters) | <dict>self.counts | apart
+        return dict(self.tally.counters) | <dict>self.counts | apart
 
     cpdef offer(self, Arrival arrival):
         """Take an estimate in place of any older one, or count why not."""
@@ -82,7 +80,7 @@ cdef class Controller:
             return
         cdef int64_t life_ns = self.planner.stale_ns - max(arrival.transport, 0)
         if life_ns < 0:
-            self.counters["stale"] += 1
+            self.tally.counters["stale"] += 1
             self.tally.notices.append(
                 f"skipped estimate {arrival.seq}: it is stale, as it is {arrival.transport // MS} ms old and "
                 f"stale_ms is {self.planner.options.stale_ms:g}. Is its time_ns Unix time, and do the clocks "
@@ -215,7 +213,7 @@ cdef class Controller:
             return self.step(now)
         plan.started, arrival.solved = now, True
         if plan.cut_short:
-            self.counters["deadlines"] += 1
+            self.tally.counters["deadlines"] += 1
         return plan
 
     cdef _decide(self, Arrival arrival, bytes confirmed, int64_t now):
@@ -253,7 +251,7 @@ cdef class Controller:
             try:
                 self.start_sounding({}, now)
             except InputError as error:
-                self.counters["soundings_failed"] += 1
+                self.tally.counters["soundings_failed"] += 1
                 self.tally.notices.append(f"cannot sound: {error}")
 
     cdef _follow_sounder(self):
@@ -282,7 +280,7 @@ cdef class Controller:
             return None
         self._decided = None
         self._repeat_ns = now + REPEAT_NS
-        self.counters["holds"] += 1
+        self.tally.counters["holds"] += 1
         self.in_force = hold = Hold(VERSION, reason, detail)
         return hold
 

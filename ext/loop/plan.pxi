@@ -128,12 +128,6 @@ cdef class PlanSolver:
         """Return the design of the plan that has just been made."""
         return self.engine.design() if self.last_design is None else self.last_design
 
-    cdef ponder(self):
-        if self.engine is not None:
-            self.engine.ponder()
-        else:
-            self.solver._ponder()
-
     cdef bint takes_directly(self, Arrival arrival) noexcept:
         if self.engine is None or arrival.message is None:
             return False

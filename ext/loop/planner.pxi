@@ -91,10 +91,10 @@ cdef class Planner:
         """Solve only the beams, for a pattern that `arrival` covers."""
         return self.solver_of(arrival).plan(arrival, pattern, pattern)
 
-    cpdef ponder(self):
-        """Use idle time for the search that the next solve would begin with."""
-        if self.solver is not None:
-            self.solver.ponder()
+    cdef ponder(self):
+        """Use idle time for the search that the next solve would begin with. It changes no design."""
+        if self.solver is not None and self.solver.engine is not None:
+            self.solver.engine.ponder()
 
     cpdef prepare_for(self, sounding):
         """Make the solver for a sounded channel, which has its own blocks and δ, or raise InputError."""

@@ -40,10 +40,6 @@ class MindedSolver:
             return self._solver.solve_beams(channel, states)
         return self._in_thread(self._solver.solve_beams, channel, states)
 
-    def _ponder(self) -> None:
-        if self._light:
-            self._solver._ponder()
-
     def _bare_engine(self) -> Engine | None:
         return self._solver._bare_engine() if self._light else None
 

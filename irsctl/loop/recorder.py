@@ -179,9 +179,6 @@ class RecordingSolver:
         finally:
             self._record(channel, Call(self._number, states), design)
 
-    def _ponder(self) -> None:
-        self._solver._ponder()  # it changes no design, so a replay need not know of it
-
     def _bare_engine(self) -> Engine | None:
         return self._solver._bare_engine()
 

@@ -61,11 +61,6 @@ class Solver:
         if self._engine is not None:
             self._engine.reset()
 
-    def _ponder(self) -> None:
-        """Do now the search that the next solve would begin with: its design is the same, but sooner."""
-        if self._engine is not None:
-            self._engine.ponder()
-
     def _bare_engine(self) -> Engine | None:
         """Return the last solve's engine, for the daemon to give it estimates of that layout directly."""
         return self._engine
