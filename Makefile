@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv. It takes Python 3.11 or newer and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := setup.py $(wildcard ext/*.p* ext/*/* irsctl/*.pxd firmware_proto/core/*)
+NATIVE := setup.py $(wildcard ext/*.p* ext/*/* irsctl/_native/*.pxd firmware_proto/core/*)
 WARNINGS := -Wall -Wextra -Werror
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
@@ -19,7 +19,7 @@ lint: build .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	PATH="$(abspath $(BIN)):$$PATH" cython-lint ext/*.p* ext/*/*.p* irsctl/*.pxd
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint ext/*.p* ext/*/*.p* irsctl/_native/*.pxd
 
 # The C code with warnings as errors, under the address and undefined-behaviour sanitizers. It needs gcc.
 test-native: build .venv/has-test
@@ -31,7 +31,7 @@ test-native: build .venv/has-test
 	cd build/sanitized && PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		../../$(BIN)/python -m pytest -q --capture=sys tests/solvers tests/firmware/test_codec.py \
-		tests/boards/test_irsp.py $(addprefix tests/loop/test_,wire.py controller.py sounder.py) \
+		tests/boards/test_irsp.py tests/wire/test_native_codec.py tests/daemon/test_controller.py tests/sounding/test_sounder.py \
 		-k "not (tracking_ or exhaustive or free_ascent or 16384)"  # long runs that reach no other code
 
 # An sdist, then a wheel from it, installed and run outside the checkout.

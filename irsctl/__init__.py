@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from irsctl.files.channels import load_channel, load_channels, save_channel
     from irsctl.files.designs import load_design, save_design
     from irsctl.files.tables import load_surface
-    from irsctl.loop.client import Client
     from irsctl.simulation.scenario import Scenario
     from irsctl.sounding.estimator import estimate_channel
+    from irsctl.wire.client import Client
 
 # Imported on first use, so that a program that only solves does not pay for sockets and file formats.
 _LAZY = {
-    "Client": "irsctl.loop.client",
+    "Client": "irsctl.wire.client",
     "Scenario": "irsctl.simulation.scenario",
     "estimate_channel": "irsctl.sounding.estimator",
     "load_channel": "irsctl.files.channels",

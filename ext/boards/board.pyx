@@ -1,4 +1,4 @@
-"""irsctl._board: what the loop touches of a board and of a port. irsctl/_board.pyi describes each member."""
+"""irsctl._native.board: what the loop touches of a board and of a port. irsctl/_board.pyi describes each member."""
 
 from clock cimport monotonic_ns
 from libc.errno cimport EAGAIN, EINTR, errno

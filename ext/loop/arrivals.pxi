@@ -7,7 +7,7 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t
 from libc.string cimport memcmp, memcpy
 from wire_api cimport irs_estimate, irs_integer, irs_layout, irs_read_estimate
 
-from irsctl.loop.messages import INPUTS
+from irsctl.wire.messages import INPUTS
 from irsctl.model.errors import InputError
 
 cdef int64_t FOREVER = INT64_MAX

@@ -3,13 +3,13 @@
 cimport cython
 from libc.stdint cimport INT64_MAX, int64_t
 
-from irsctl._board cimport Board
+from irsctl._native.board cimport Board
 
-from irsctl.loop.config import LoopOptions, changed
-from irsctl.loop.messages import VERSION, Hold
-from irsctl.loop.solving import wire_solver
-from irsctl.loop.sounder import Sounder
-from irsctl.loop.tally import Tally
+from irsctl.daemon.config import LoopOptions, changed
+from irsctl.wire.messages import VERSION, Hold
+from irsctl.daemon.solving import wire_solver
+from irsctl.daemon.sounder import Sounder
+from irsctl.daemon.tally import Tally
 from irsctl.model.errors import InputError, RunError
 from irsctl.sounding.estimator import ChannelEstimate
 from irsctl.sounding.session import SoundingOptions

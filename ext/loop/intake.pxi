@@ -3,9 +3,9 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-from irsctl.loop import messages
-from irsctl.loop.messages import INPUTS, Estimate
-from irsctl.loop.sockets import QUEUE_MESSAGES
+from irsctl.wire import messages
+from irsctl.wire.messages import INPUTS, Estimate
+from irsctl.daemon.sockets import QUEUE_MESSAGES
 from irsctl.model.errors import InputError
 
 cdef Py_ssize_t MAX_MESSAGE_BYTES = messages.MAX_MESSAGE_BYTES

@@ -14,11 +14,11 @@ from wire_api cimport (
     irs_write_decision,
 )
 
-from irsctl._engine cimport Engine
+from irsctl._native.engine cimport Engine
 
 import numpy as np
 
-from irsctl.loop.messages import OUTPUTS
+from irsctl.wire.messages import OUTPUTS
 from irsctl.model.design import STATUSES
 
 cdef tuple status_names = tuple(status.encode() for status in STATUSES)

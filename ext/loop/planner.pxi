@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 
 import dataclasses
 
-from irsctl.loop.solving import same_surface, settings_for_board
+from irsctl.daemon.solving import same_surface, settings_for_board
 from irsctl.model.design import merit
 from irsctl.model.errors import InputError
 

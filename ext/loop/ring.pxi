@@ -4,8 +4,8 @@ cimport cython
 from cpython.bytearray cimport PyByteArray_AS_STRING
 from libc.stdint cimport int64_t
 
-from irsctl.loop import timing
-from irsctl.loop.messages import VERSION, Timings
+from irsctl.daemon import timing
+from irsctl.wire.messages import VERSION, Timings
 
 ctypedef struct timing_row:
     int64_t seq, outcome, superseded, transport

@@ -1,6 +1,6 @@
 /* The two messages of every cycle, as MessagePack: an estimate is read in place, and a decision is written.
  *
- * Nothing here allocates. irsctl/loop/messages.py defines the messages, and the tests hold the two together.
+ * Nothing here allocates. irsctl/wire/messages.py defines the messages, and the tests hold the two together.
  */
 #ifndef IRS_WIRE_H
 #define IRS_WIRE_H

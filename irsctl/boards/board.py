@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from irsctl._board import Board
+from irsctl._native.board import Board
 from irsctl.model.arrays import ComplexArray
 
 __all__ = ["Board", "BoardInfo"]

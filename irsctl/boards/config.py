@@ -145,7 +145,7 @@ def _open_driver(config: BoardConfig, port: str, passive: bool) -> Board:
             read_back_every=config.read_back_every,
             timeout_ms=config.timeout_ms,
         )
-    from irsctl.boards.irsp import IrspBoard
+    from irsctl._native.irsp_driver import IrspBoard
 
     return IrspBoard(
         port, config.baud_rate, watchdog_ms=config.watchdog_ms, timeout_ms=config.timeout_ms, passive=passive

@@ -5,8 +5,20 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from irsctl import _irsp
-from irsctl._irsp import CLAIM, COMMIT, HELLO, MALFORMED, NOT_STAGED, PING, READ, SET, STAGE, STALE, TRIPPED
+from irsctl._native import irsp_codec
+from irsctl._native.irsp_codec import (
+    CLAIM,
+    COMMIT,
+    HELLO,
+    MALFORMED,
+    NOT_STAGED,
+    PING,
+    READ,
+    SET,
+    STAGE,
+    STALE,
+    TRIPPED,
+)
 from irsctl.boards.board import Board
 from irsctl.boards.conformance_link import Link, Violation, require
 from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq
@@ -34,7 +46,9 @@ def _set_and_read_back(link: Link) -> None:
         highest.ljust(elements, b"\0"),
         highest.rjust(elements, b"\0"),
     )
-    for pattern in [_irsp.pack(states, bits) for states in edges] + [link.new_pattern() for _ in range(4)]:
+    for pattern in [irsp_codec.pack(states, bits) for states in edges] + [
+        link.new_pattern() for _ in range(4)
+    ]:
         link.ask(SET, pattern)
         link.require_shown(pattern, "READ differs from the pattern that SET acknowledged")
     link.ask(PING)
@@ -53,7 +67,7 @@ def _stage_and_commit(link: Link) -> None:
     seq = stage(second)
     link.require_shown(first, "STAGE latched its pattern")
     commit(seq + 1, NOT_STAGED, "COMMIT of a seq that staged nothing")
-    commit(seq, _irsp.OK, "COMMIT")
+    commit(seq, irsp_codec.OK, "COMMIT")
     link.require_shown(second, "COMMIT did not latch the staged pattern")
     commit(seq, NOT_STAGED, "a second COMMIT")
     seq = stage(first)
@@ -77,7 +91,7 @@ def _damaged_frames(link: Link) -> None:
         for place in (2, 4, 7, -6, -5, -4, -3, -2):  # the kind, the seq, the payload and each byte of the CRC
             wire = link.frame(SET, other)
             damaged = damage(wire, place % len(wire))
-            if any(_irsp.Parser().feed(damaged)):
+            if any(irsp_codec.Parser().feed(damaged)):
                 continue  # COBS's empty last block can go without harm
             link.write(damaged)
             try:
@@ -89,7 +103,7 @@ def _damaged_frames(link: Link) -> None:
 
 def _resynchronisation(link: Link) -> None:
     noise = link.random.randbytes(100)
-    too_long = b"\x55" * (_irsp.wire_size(link.info["max_payload"]) + 300)
+    too_long = b"\x55" * (irsp_codec.wire_size(link.info["max_payload"]) + 300)
     half = link.frame(SET, link.new_pattern())[:-4]
     for name, junk in {
         "noise": noise,
@@ -111,12 +125,12 @@ def _resynchronisation(link: Link) -> None:
 def _sequence_numbers(link: Link) -> None:
     link.seq += 1  # as if a request were lost
     shown, other = link.set_new_pattern()
-    for ahead, what in ((0, "a repeated"), (-1, "an overtaken"), (_irsp.WINDOW + 1, "too distant a")):
+    for ahead, what in ((0, "a repeated"), (-1, "an overtaken"), (irsp_codec.WINDOW + 1, "too distant a")):
         link.ask(SET, other, seq=link.seq + ahead, expect=STALE, what=f"a SET with {what} seq")
     link.seq += 1
     link.require_shown(shown, "a refused SET latched")
     link.ask(SET, other, seq=link.seq - 1, expect=STALE, what="a SET that a READ overtook")
-    link.seq += _irsp.WINDOW - 1
+    link.seq += irsp_codec.WINDOW - 1
     link.ask(PING, what="a PING at the far end of the window")
     link.claim(seq=SEQ_MASK)
     link.ask(PING, what="a PING whose seq has wrapped to 0")
@@ -132,8 +146,8 @@ def _malformed_requests(link: Link) -> None:
     wrong |= {"a short CLAIM": (CLAIM, b"\1"), "a short COMMIT": (COMMIT, b"\1")}
     for what, (kind, payload) in wrong.items():
         link.ask(kind, payload, expect=MALFORMED, what=what)
-    link.ask(0x7F, expect=_irsp.UNKNOWN, what="an unknown kind")
-    link.write(link.frame(SET | _irsp.REPLY, other))  # as a line that echoes would
+    link.ask(0x7F, expect=irsp_codec.UNKNOWN, what="an unknown kind")
+    link.write(link.frame(SET | irsp_codec.REPLY, other))  # as a line that echoes would
     link.require_shown(shown, "a malformed request latched")
 
 
@@ -157,10 +171,11 @@ def _counters(link: Link) -> None:
     link.set_new_pattern()
     link.ask(PING, seq=link.seq, expect=STALE, what="a repeated seq")
     link.write(b"\0\x02\x55\0" * 2)
-    link.listen(link.seconds, until=_irsp.DAMAGED)
+    link.listen(link.seconds, until=irsp_codec.DAMAGED)
     after = link.counters()
     require(
-        link.notices == [_irsp.DAMAGED], "two damaged frames in a row must get exactly one DAMAGED notice"
+        link.notices == [irsp_codec.DAMAGED],
+        "two damaged frames in a row must get exactly one DAMAGED notice",
     )
     for name, rise in {"frames": 3, "damaged": 2, "refused": 1, "latches": 1, "watchdog_trips": 0}.items():
         found = (after[name] - before[name]) & SEQ_MASK
@@ -168,7 +183,7 @@ def _counters(link: Link) -> None:
 
 
 def _watchdog(link: Link) -> None:
-    wire_ms = link.port.wire_ns(_irsp.wire_size(link.info["max_payload"])) // 1_000_000
+    wire_ms = link.port.wire_ns(irsp_codec.wire_size(link.info["max_payload"])) // 1_000_000
     asked, limit = _WATCHDOG_MS + 2 * (wire_ms + link.info["latch_us"] // 1000), link.info["max_watchdog_ms"]
     first, second = link.set_new_pattern()
     safe_patterns = []

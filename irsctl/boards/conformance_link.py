@@ -6,17 +6,17 @@ import struct
 import time
 from collections import deque
 
-from irsctl import _irsp
-from irsctl._irsp import CLAIM, COUNTERS, HELLO, OK, READ, REPLY, SET
+from irsctl._native import irsp_codec
+from irsctl._native.irsp_codec import CLAIM, COUNTERS, HELLO, OK, READ, REPLY, SET
 from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq, fault_in_info, parse_counters
 from irsctl.boards.port import Port
 
 _KINDS = {
-    getattr(_irsp, name): name
+    getattr(irsp_codec, name): name
     for name in ("HELLO", "READ", "COUNTERS", "CLAIM", "PING", "SET", "STAGE", "COMMIT")
 }
 _STATUSES = {
-    getattr(_irsp, name): name
+    getattr(irsp_codec, name): name
     for name in ("OK", "BOOTED", "TRIPPED", "STALE", "MALFORMED", "UNKNOWN", "NOT_STAGED", "DAMAGED")
 }
 _GREETING_SECONDS = 0.25
@@ -34,14 +34,14 @@ def require(condition: object, violation: str) -> None:
 class Link:
     """`seconds` is how long any reply may take beyond its time on the wire."""
 
-    info: "_irsp.Info"
+    info: "irsp_codec.Info"
 
     def __init__(self, port: Port, seconds: float) -> None:
         self.port, self.seconds = port, seconds
         self.seq = claim_seq(0)
         self.notices: list[int] = []  # their statuses
         self.random = random.Random(0)
-        self._parser = _irsp.Parser()
+        self._parser = irsp_codec.Parser()
         self._frames: deque[tuple[int, int, bytes] | None] = deque()
         self._work_seconds = 0.0
 
@@ -60,11 +60,11 @@ class Link:
             raise Violation(
                 f"no reply to HELLO at {self.port.baud} baud. Check --baud, --board and the power"
             )
-        info = _irsp.read_info(reply)
+        info = irsp_codec.read_info(reply)
         if (fault := fault_in_info(reply)) or info is None:
             raise Violation(f"the board {fault}")
         self.info = info
-        self._work_seconds = self.port.wire_ns(_irsp.wire_size(info["max_payload"])) / 1e9
+        self._work_seconds = self.port.wire_ns(irsp_codec.wire_size(info["max_payload"])) / 1e9
         self._work_seconds += min(info["latch_us"] / 1e6, 10)
         self.notices.clear()
 
@@ -78,7 +78,7 @@ class Link:
 
     def frame(self, kind: int, payload: bytes = b"") -> bytes:
         self.seq = (self.seq + 1) & SEQ_MASK
-        return _irsp.encode(kind, self.seq, payload)
+        return irsp_codec.encode(kind, self.seq, payload)
 
     def write(self, data: bytes) -> None:
         """Return once `data` has had time to cross the wire."""
@@ -93,7 +93,9 @@ class Link:
         self, kind: int, payload: bytes = b"", *, expect: int = OK, seq: int | None = None, what: str = ""
     ) -> bytes:
         """Send a request, with the next seq unless given, and return what follows the status `expect`."""
-        self.write(self.frame(kind, payload) if seq is None else _irsp.encode(kind, seq & SEQ_MASK, payload))
+        self.write(
+            self.frame(kind, payload) if seq is None else irsp_codec.encode(kind, seq & SEQ_MASK, payload)
+        )
         return self.reply(kind, self.seq if seq is None else seq & SEQ_MASK, expect, what)
 
     def reply(self, kind: int, seq: int, expect: int = OK, what: str = "") -> bytes:
@@ -120,7 +122,7 @@ class Link:
         highest = 2 ** self.info["bits"] - 1
         while True:
             states = bytes(byte & highest for byte in self.random.randbytes(self.info["elements"]))
-            if (pattern := _irsp.pack(states, self.info["bits"])) != unlike:
+            if (pattern := irsp_codec.pack(states, self.info["bits"])) != unlike:
                 return pattern
 
     def set_new_pattern(self) -> tuple[bytes, bytes]:

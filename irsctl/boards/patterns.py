@@ -4,7 +4,7 @@ import random
 import re
 from collections.abc import Callable
 
-from irsctl import _irsp
+from irsctl._native import irsp_codec
 from irsctl.boards.board import BoardInfo
 from irsctl.files.atomic import FilePath, write_text
 from irsctl.files.text import read_text
@@ -53,7 +53,7 @@ def parse_pattern(text: str, info: BoardInfo) -> bytes:
 
 def to_hex(states: bytes, bits: int) -> str:
     """Return the states packed, with element 0 in the top bits of the first digit."""
-    return f"0x{_irsp.pack(states, bits).hex().upper()}"
+    return f"0x{irsp_codec.pack(states, bits).hex().upper()}"
 
 
 def draw_grid(states: bytes, columns: int, bits: int) -> str:
@@ -104,7 +104,7 @@ def _from_hex(digits: str, info: BoardInfo) -> bytes:
             f"the pattern has {len(digits)} hex digits, "
             f"but {info.elements} {info.bits}-bit elements take {needed}"
         )
-    states = _irsp.unpack(bytes.fromhex(digits + "0" * (len(digits) % 2)), info.elements, info.bits)
+    states = irsp_codec.unpack(bytes.fromhex(digits + "0" * (len(digits) % 2)), info.elements, info.bits)
     if states is None:
         raise InputError("the pattern has bits set after the last element: element 0 is in the first digit")
     return states

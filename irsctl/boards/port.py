@@ -8,7 +8,7 @@ import termios
 
 import serial
 
-from irsctl._board import Line
+from irsctl._native.board import Line
 from irsctl.model.errors import RunError, printable
 
 _CFLAG, _CONTROL_CHARACTERS = 2, 6  # places in termios's list of attributes

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl._native.irsp_driver import IrspBoard
 from irsctl.boards.board import Board, BoardInfo
-from irsctl.boards.irsp import IrspBoard
 from irsctl.model.channel import LIMITS
 from irsctl.model.errors import InputError, printable
 

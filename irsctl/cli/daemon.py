@@ -66,9 +66,9 @@ def command(
 
     Example: irsctl daemon --port /dev/ttyUSB0 --mode robust --delta 0.05
     """
-    from irsctl.loop.config import DaemonConfig
-    from irsctl.loop.daemon import Daemon
-    from irsctl.loop.log import log_to_stderr
+    from irsctl.daemon.config import DaemonConfig
+    from irsctl.daemon.daemon import Daemon
+    from irsctl.daemon.log import log_to_stderr
 
     log_to_stderr()
     checked = DaemonConfig.load(config, board_changes | changes | options)

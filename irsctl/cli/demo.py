@@ -47,10 +47,10 @@ def command(
     With channel error: irsctl demo --mode robust --error 0.02 --correlation 1
     With no estimator: irsctl demo --sounding --board opensourceris
     """
+    from irsctl.daemon.config import DaemonConfig
     from irsctl.emulator import LatchLog, emulator_process
     from irsctl.emulator.daemon import RunningDaemon
     from irsctl.emulator.options import resolve_options
-    from irsctl.loop.config import DaemonConfig
     from irsctl.simulation.radio import WorldOptions
     from irsctl.simulation.world import World, true_settings
 

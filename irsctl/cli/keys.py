@@ -23,7 +23,7 @@ def command(
       irsctl daemon --port /dev/ttyUSB0 --key keys/daemon.key_secret --allow keys/clients
       irsctl status --key keys/clients/radio.key_secret --server-key keys/daemon.key
     """
-    from irsctl.loop.curve import make_keys
+    from irsctl.wire.keys import make_keys
 
     for name in names:
         if name.rpartition("/")[2] in ("", ".", ".."):

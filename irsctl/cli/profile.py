@@ -144,9 +144,9 @@ Measure = Callable[[Callable[[float], None]], "Run"]
 
 
 def _watcher(seconds: float, connection: dict[str, Any]) -> Measure:
-    from irsctl.loop.client import Client
-    from irsctl.loop.messages import DEFAULT_CONTROL
     from irsctl.measure.latency.run import watch
+    from irsctl.wire.client import Client
+    from irsctl.wire.messages import DEFAULT_CONTROL
 
     def measure(advance: Callable[[float], None]) -> "Run":
         with Client(**{"control": DEFAULT_CONTROL, **connection}) as client:
@@ -163,7 +163,7 @@ def _profiler(
     daemon_flags: dict[str, Any],
 ) -> Measure:
     from irsctl.boards.config import check_range
-    from irsctl.loop.config import DaemonConfig
+    from irsctl.daemon.config import DaemonConfig
     from irsctl.measure.latency.run import DEFAULT_SCENARIO, Workload, profile
 
     if "rate" in load:

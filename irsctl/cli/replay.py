@@ -14,7 +14,7 @@ from irsctl.cli.output import console, print_json, progress_bar
 from irsctl.model.errors import InputError, RunError, printable
 
 if TYPE_CHECKING:
-    from irsctl.loop.replay import Pair, Replay
+    from irsctl.recording.replay import Pair, Replay
 
 _CSV_HEADER = b"seq,switching,identical,recorded_ssr,replayed_ssr,recorded_sum_rate,replayed_sum_rate\n"
 _MEANS = {
@@ -44,8 +44,8 @@ def command(
       irsctl replay run.irsrec --mode robust --delta 0.05 --out robust.csv
     """
     from irsctl.files.atomic import atomic_write
-    from irsctl.loop.recording import Recording
-    from irsctl.loop.replay import Replay
+    from irsctl.recording.format import Recording
+    from irsctl.recording.replay import Replay
 
     replay = Replay(Recording(file), changes)
     if out is not None and out.exists() and os.path.samefile(out, file):
@@ -69,7 +69,7 @@ def command(
 
 
 def _run(replay: "Replay", csv: BinaryIO | None) -> dict[str, Any]:
-    from irsctl.loop.replay import Means
+    from irsctl.recording.replay import Means
 
     recording, recorded, replayed = replay.recording, Means(), Means()
     excused: Counter[str] = Counter()

@@ -28,7 +28,7 @@ def command(
 
     Example: irsctl set --mode robust --delta 0.05 --reset weights
     """
-    from irsctl.loop.client import Client
+    from irsctl.wire.client import Client
 
     asked = changes | options
     defaults = _defaults()
@@ -52,7 +52,7 @@ def command(
 def _defaults() -> dict[str, Any]:
     from msgspec.structs import asdict
 
-    from irsctl.loop.config import LoopOptions
+    from irsctl.daemon.config import LoopOptions
     from irsctl.model.settings import Settings
 
     return Settings().to_plain() | asdict(LoopOptions())

@@ -36,10 +36,10 @@ def command(
     Example: irsctl simulate --seconds 5 --mode robust --error 0.02
     """
     from irsctl.emulator import LatchLog
-    from irsctl.loop.client import Client
-    from irsctl.loop.messages import DEFAULT_DECISIONS
     from irsctl.simulation.radio import WorldOptions
     from irsctl.simulation.world import World, true_settings
+    from irsctl.wire.client import Client
+    from irsctl.wire.messages import DEFAULT_DECISIONS
 
     closed_loop.check_seconds(seconds)
     options, surface = WorldOptions(**world), changes.pop("surface", None)

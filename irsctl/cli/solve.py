@@ -82,7 +82,7 @@ def command(
 def _settings(config: Path | None, changes: dict[str, Any]) -> Settings:
     if config is None:
         return Settings().replace(**changes)
-    from irsctl.loop.config import load_settings
+    from irsctl.daemon.config import load_settings
 
     # Either flag replaces the file's description of the surface, whichever way the file gave it.
     cleared = {"bits": None, "surface": None} if changes.keys() & {"bits", "surface"} else {}

@@ -12,8 +12,8 @@ from irsctl.cli.output import console, error_console, print_json, progress_bar
 from irsctl.model.errors import InputError, RunError, printable
 
 if TYPE_CHECKING:
-    from irsctl.loop.client import Client
-    from irsctl.loop.messages import Sounding
+    from irsctl.wire.client import Client
+    from irsctl.wire.messages import Sounding
 
 _FLAGS = {
     "group": Flag(str, "Sound elements in blocks: a run such as 4, or a rectangle such as 2x2."),
@@ -43,7 +43,7 @@ def command(
     """
     from irsctl.files.atomic import check_writable
     from irsctl.files.channels import save_channel
-    from irsctl.loop.client import Client
+    from irsctl.wire.client import Client
 
     path = out or _dated_name()
     if path.suffix.lower() not in (".npz", ".mat"):

@@ -18,8 +18,8 @@ from irsctl.cli.output import console, print_json
 from irsctl.model.errors import InputError, RunError, printable
 
 if TYPE_CHECKING:
-    from irsctl.loop.client import Client
-    from irsctl.loop.messages import BoardStatus, Decision, Status
+    from irsctl.wire.client import Client
+    from irsctl.wire.messages import BoardStatus, Decision, Status
 
 _BAR_CELLS = 10
 _DAY_S = 86_400
@@ -39,8 +39,8 @@ def command(
 
     Example: irsctl status --watch
     """
-    from irsctl.loop.client import Client
-    from irsctl.loop.messages import DEFAULT_CONTROL
+    from irsctl.wire.client import Client
+    from irsctl.wire.messages import DEFAULT_CONTROL
 
     for name, seconds in (("interval", interval), ("timeout", timeout)):
         if not 0.01 <= seconds <= _DAY_S:

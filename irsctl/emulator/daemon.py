@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Self
 
 from irsctl.emulator.process import START_TIMEOUT_S, command_line, stop_process
-from irsctl.loop.client import Client
-from irsctl.loop.messages import Status
 from irsctl.model.errors import RunError
+from irsctl.wire.client import Client
+from irsctl.wire.messages import Status
 
 _SOCKETS = ("estimates", "decisions", "control")
 _POLL_S = 0.01

@@ -3,7 +3,7 @@
 import math
 import re
 
-from irsctl import _irsp
+from irsctl._native import irsp_codec
 from irsctl.emulator.device import Action, Device, Latched
 from irsctl.emulator.options import EmulatorOptions
 
@@ -14,7 +14,7 @@ class IrspDevice(Device):
     boot_ns = 20_000_000
 
     def __init__(self, options: EmulatorOptions) -> None:
-        self._firmware = _irsp.Firmware(
+        self._firmware = irsp_codec.Firmware(
             options.elements, options.bits, columns=options.columns, latch_us=math.ceil(options.latch_us)
         )
         self._firmware.take_output()

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from irsctl import _irsp
+from irsctl._native import irsp_codec
 from irsctl.emulator.latches import Latch, LatchLog
-from irsctl.loop.messages import Decision
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.channel import Channel
+from irsctl.wire.messages import Decision
 
 _LEAST_ALIGNMENT = 0.98  # of the best beam's power. A beam for another pattern gets about 1/M.
 _REMEMBERED_PATTERNS = 4096
@@ -21,13 +21,13 @@ class SentPatterns:
     def __init__(self, elements: int, bits: int) -> None:
         self.count = 0
         self._shape = elements, bits
-        self._parser = _irsp.Parser()
+        self._parser = irsp_codec.Parser()
         self._unlatched: deque[bytes | None] = deque(maxlen=_REMEMBERED_PATTERNS)
 
     def feed(self, data: bytes) -> None:
         for frame in self._parser.feed(data):
-            if frame is not None and frame[0] == _irsp.SET:
-                self._unlatched.append(_irsp.unpack(frame[2], *self._shape))
+            if frame is not None and frame[0] == irsp_codec.SET:
+                self._unlatched.append(irsp_codec.unpack(frame[2], *self._shape))
                 self.count += 1
 
     def explains(self, latch: Latch) -> bool:

@@ -15,8 +15,8 @@ from collections.abc import Iterator
 
 import zmq
 
-from irsctl import _irsp
-from irsctl.boards.irsp import IrspBoard
+from irsctl._native import irsp_codec
+from irsctl._native.irsp_driver import IrspBoard
 from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq
 from irsctl.boards.port import Port
 from irsctl.boards.waiting import wait_for
@@ -37,10 +37,12 @@ def _open_irsp(path: str, baud: int) -> tuple[Port, Iterator[bytes]]:
     last_seq, elements, bits = (board.description[name] for name in ("last_seq", "elements", "bits"))
     seq = claim_seq(last_seq)
     # No watchdog: the relay is idle between its turns, and has no keep-alives.
-    board.port.write(_irsp.encode(_irsp.CLAIM, seq, struct.pack("<II", last_seq, 0)))
+    board.port.write(irsp_codec.encode(irsp_codec.CLAIM, seq, struct.pack("<II", last_seq, 0)))
     _await_reply(board.port, "irsp")
-    patterns = [_irsp.pack(bytes([state]) * elements, bits) for state in (0, 1)]
-    frames = (_irsp.encode(_irsp.SET, (seq + n) & SEQ_MASK, patterns[n % 2]) for n in itertools.count(1))
+    patterns = [irsp_codec.pack(bytes([state]) * elements, bits) for state in (0, 1)]
+    frames = (
+        irsp_codec.encode(irsp_codec.SET, (seq + n) & SEQ_MASK, patterns[n % 2]) for n in itertools.count(1)
+    )
     return board.port, frames
 
 
@@ -52,7 +54,7 @@ def _open_opensourceris(path: str, baud: int) -> tuple[Port, Iterator[bytes]]:
 
 
 def _await_reply(port: Port, board: str) -> bool:
-    parser, end_s = _irsp.Parser(), time.monotonic() + _REPLY_S
+    parser, end_s = irsp_codec.Parser(), time.monotonic() + _REPLY_S
     while select.select((port.fd,), (), (), max(0.0, end_s - time.monotonic()))[0]:
         data = port.read()
         if parser.feed(data) if board == "irsp" else data.endswith(b"\n"):

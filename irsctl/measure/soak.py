@@ -10,13 +10,13 @@ import numpy as np
 from irsctl.emulator.daemon import RunningDaemon
 from irsctl.emulator.emulator import Emulator
 from irsctl.emulator.faults import Faults
-from irsctl.loop.client import Client
-from irsctl.loop.messages import Decision, Estimate, Hold
 from irsctl.measure.audit import ConfirmedPatterns, SentPatterns, beam_fits
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, RunError
 from irsctl.model.surface import ideal_states
 from irsctl.simulation.scenario import complex_normal
+from irsctl.wire.client import Client
+from irsctl.wire.messages import Decision, Estimate, Hold
 
 # About one exchange in thirty goes wrong, and a stall outlasts the watchdog.
 SOAK_FAULTS = Faults(

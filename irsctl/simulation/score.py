@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.loop.messages import Decision, Hold
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.channel import Channel
 from irsctl.model.settings import Settings
 from irsctl.model.surface import reflection_of
 from irsctl.solvers.certificate import Evaluation, evaluate
 from irsctl.solvers.solver import Solver
+from irsctl.wire.messages import Decision, Hold
 
 # Each lasts until the next of its type: the true channel, the latched pattern, what the transmitter was told.
 Event = Channel | bytes | Decision | Hold

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from irsctl.boards.reflections import opensourceris_states
+from irsctl.daemon.config import LoopOptions
 from irsctl.emulator.latches import LatchLog
-from irsctl.loop.client import Client
-from irsctl.loop.config import LoopOptions
-from irsctl.loop.messages import Decision, Hold, Probe, Status
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.errors import InputError, RunError, printable
 from irsctl.model.settings import SETTING_NAMES, Settings
 from irsctl.model.surface import ideal_states, reflection_of, with_stuck_elements
 from irsctl.simulation.radio import Radio, WorldOptions
 from irsctl.simulation.score import Scorer
+from irsctl.wire.client import Client
+from irsctl.wire.messages import Decision, Hold, Probe, Status
 
 # Scoring would delay the messages that are being timed, so it waits for the end, or for this many events.
 _BACKLOG = 50_000

@@ -7,7 +7,7 @@ from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
 
 try:
-    from irsctl import _engine
+    from irsctl._native import engine as _engine
 except ImportError as error:
     raise ImportError(
         "irsctl's native extension is not built. Run `make build` in the checkout, "

@@ -8,8 +8,8 @@ import weakref
 
 import pytest
 
-from irsctl import _irsp
-from irsctl.boards.irsp import IrspBoard
+from irsctl._native import irsp_codec
+from irsctl._native.irsp_driver import IrspBoard
 from irsctl.boards.port import Port
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator import Emulator
@@ -25,7 +25,7 @@ class Rig(Port):
 
     def __init__(self, elements=4, bits=2, baud=921_600, firmware=None, timeout_ms=100, **options):
         super().__init__("rig", baud)
-        self.firmware = firmware or _irsp.Firmware(elements, bits)
+        self.firmware = firmware or irsp_codec.Firmware(elements, bits)
         self.firmware.take_output()
         self.written, self.to_host, self.now = [], [], 0
         self.board = IrspBoard("rig", baud, timeout_ms=timeout_ms, **options)
@@ -201,7 +201,7 @@ def test_a_pattern_that_waits_behind_a_keep_alive_reports_no_write_time(rig):
 
 
 def test_another_board_on_the_same_port_replaces_info(rig):
-    rig.firmware = _irsp.Firmware(9, 3, name="evil\x1b[2J")
+    rig.firmware = irsp_codec.Firmware(9, 3, name="evil\x1b[2J")
     rig.run(0)
     info = rig.board.info
     assert (info.elements, info.bits, info.columns, info.firmware) == (9, 3, 3, "evil\\x1b[2J")
@@ -247,7 +247,7 @@ def test_timeouts_and_the_watchdog_stretch_with_the_wire():
 
 
 def test_keep_alives_follow_a_board_that_insists_on_a_short_watchdog():
-    rig = Rig(firmware=_irsp.Firmware(4, 2, max_watchdog_ms=40), watchdog_ms=0)
+    rig = Rig(firmware=irsp_codec.Firmware(4, 2, max_watchdog_ms=40), watchdog_ms=0)
     rig.latch(A)
     rig.run(1000)
     assert rig.firmware.latched == A
@@ -294,8 +294,8 @@ def test_a_board_that_describes_itself_wrongly_is_refused(rig, place, value, cau
     rig.firmware.reboot()
     rig.host_hears(rig.firmware.take_output())
     rig.board_hears()
-    [(kind, seq, payload)] = _irsp.Parser().feed(rig.to_host.pop())
-    rig.host_hears(_irsp.encode(kind, seq, payload[:place] + bytes([value]) + payload[place + 1 :]))
+    [(kind, seq, payload)] = irsp_codec.Parser().feed(rig.to_host.pop())
+    rig.host_hears(irsp_codec.encode(kind, seq, payload[:place] + bytes([value]) + payload[place + 1 :]))
     assert cause in rig.board.problem
     assert (rig.board.confirmed, rig.board.counters["malformed_replies"]) == (None, 1)
     rig.run(200)

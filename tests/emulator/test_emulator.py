@@ -7,7 +7,8 @@ from contextlib import closing
 
 import pytest
 
-from irsctl import InputError, RunError, _irsp
+from irsctl import InputError, RunError
+from irsctl._native import irsp_codec
 from irsctl.boards.config import BoardConfig, open_board
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator import Emulator, LatchLog, emulator_process
@@ -34,7 +35,9 @@ def test_nothing_is_faster_than_the_wire_and_the_latch(make_board, baud, latch_u
         assert latch(board, pattern) == pattern
         confirmed_ns = time.monotonic_ns()
     latched = emulator.latches.latest()
-    request_ns, reply_ns = (len(_irsp.encode(_irsp.SET, 1, bytes(size))) * 1e10 / baud for size in (32, 1))
+    request_ns, reply_ns = (
+        len(irsp_codec.encode(irsp_codec.SET, 1, bytes(size))) * 1e10 / baud for size in (32, 1)
+    )
     assert (latched.states, latched.cause) == (pattern, "host")
     assert sent_ns <= latched.first_byte_ns
     assert latched.latched_ns - latched.first_byte_ns >= request_ns + latch_us * 1000 - 1

@@ -8,10 +8,10 @@ import pytest
 from irsctl.boards.reflections import opensourceris_states
 from irsctl.emulator import Emulator, Faults
 from irsctl.emulator.daemon import RunningDaemon
-from irsctl.loop.messages import Hold
 from irsctl.measure.audit import beam_fits
 from irsctl.measure.soak import SOLVER_FLAGS, unrelated_channels
 from irsctl.model.surface import ideal_states
+from irsctl.wire.messages import Hold
 from tests.emulator.driving import PATIENCE_S, connected, eventually, latch, random_pattern
 
 # What the daemon must count, on irsp and on OpenSourceRIS, while a fault blocks the link.

@@ -6,8 +6,8 @@ from pathlib import Path
 from typer.main import get_command
 
 from irsctl.cli.app import build
-from irsctl.loop.config import DaemonConfig
-from irsctl.loop.curve import ServerKeys, make_keys
+from irsctl.daemon.config import DaemonConfig
+from irsctl.wire.keys import ServerKeys, make_keys
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from irsctl import _irsp
+from irsctl._native import irsp_codec
 from irsctl.model.errors import InputError
 from tests.firmware import from_the_page as page
 
@@ -31,7 +31,7 @@ def test_the_crc_is_the_one_that_zlib_computes():
         assert zlib.crc32(from_hex(data)) == int(crc, 0)
 
 
-@pytest.mark.parametrize(("pack", "encode"), [(_irsp.pack, _irsp.encode), (page.pack, page.frame)])
+@pytest.mark.parametrize(("pack", "encode"), [(irsp_codec.pack, irsp_codec.encode), (page.pack, page.frame)])
 def test_packing_and_framing_match_the_vectors(pack, encode):
     for bits, states, pattern in vectors("pack"):
         assert pack(from_hex(states), int(bits)) == from_hex(pattern)
@@ -39,7 +39,7 @@ def test_packing_and_framing_match_the_vectors(pack, encode):
         assert encode(int(kind, 0), int(seq, 0), from_hex(payload)) == from_hex(wire)
 
 
-@pytest.mark.parametrize("make", [_irsp.Firmware, page.PageBoard])
+@pytest.mark.parametrize("make", [irsp_codec.Firmware, page.PageBoard])
 def test_the_recorded_session(make):
     elements, bits, columns, latch_us, boot_seq = map(int, vectors("boot")[0])
     board = make(elements, bits, columns=columns, latch_us=latch_us, boot_seq=boot_seq, name="demo")
@@ -72,32 +72,32 @@ def test_random_patterns_cross_the_codec(bits):
     rng = random.Random(bits)
     for elements in (*range(1, 18), 254, 255, 2000, 16384):
         states = bytes(rng.randrange(2**bits) for _ in range(elements))
-        pattern, seq = _irsp.pack(states, bits), rng.getrandbits(32)
-        wire = _irsp.encode(_irsp.SET, seq, pattern)
+        pattern, seq = irsp_codec.pack(states, bits), rng.getrandbits(32)
+        wire = irsp_codec.encode(irsp_codec.SET, seq, pattern)
         assert wire == page.frame(page.SET, seq, page.pack(states, bits))
-        assert len(wire) <= _irsp.wire_size(len(pattern))
-        parser, cut = _irsp.Parser(), rng.randrange(len(wire))
-        assert parser.feed(wire[:cut]) + parser.feed(wire[cut:]) == [(_irsp.SET, seq, pattern)]
-        assert _irsp.unpack(pattern, elements, bits) == states
+        assert len(wire) <= irsp_codec.wire_size(len(pattern))
+        parser, cut = irsp_codec.Parser(), rng.randrange(len(wire))
+        assert parser.feed(wire[:cut]) + parser.feed(wire[cut:]) == [(irsp_codec.SET, seq, pattern)]
+        assert irsp_codec.unpack(pattern, elements, bits) == states
 
 
 def test_256_one_bit_elements_take_44_bytes_whatever_the_pattern():
     rng = random.Random(0)
     patterns = [bytes([byte]) * 32 for byte in range(256)] + [rng.randbytes(32) for _ in range(2000)]
-    assert {len(_irsp.encode(_irsp.SET, rng.getrandbits(32), each)) for each in patterns} == {44}
+    assert {len(irsp_codec.encode(irsp_codec.SET, rng.getrandbits(32), each)) for each in patterns} == {44}
 
 
 def test_the_empty_last_block_may_be_left_out():
-    wire = _irsp.encode(_irsp.SET, 0x01010101, b"\x11" * 245)
+    wire = irsp_codec.encode(irsp_codec.SET, 0x01010101, b"\x11" * 245)
     assert wire.endswith(b"\1\0")
-    assert _irsp.Parser().feed(wire[:-2] + b"\0") == [(_irsp.SET, 0x01010101, b"\x11" * 245)]
+    assert irsp_codec.Parser().feed(wire[:-2] + b"\0") == [(irsp_codec.SET, 0x01010101, b"\x11" * 245)]
 
 
 @pytest.mark.parametrize(("elements", "bits", "limit_ms"), [(5, 2, 0), (256, 1, 30), (700, 7, 0)])
 def test_the_core_and_the_page_answer_random_traffic_alike(elements, bits, limit_ms):
     rng = random.Random(elements)
     options = {"max_watchdog_ms": limit_ms, "boot_seq": 2**32 - 9, "name": "same"}
-    core, model = _irsp.Firmware(elements, bits, **options), page.PageBoard(elements, bits, **options)
+    core, model = irsp_codec.Firmware(elements, bits, **options), page.PageBoard(elements, bits, **options)
     now_ns, statuses = (2**32 - 500) * 1_000_000, set()
     for _ in range(3000):
         kind = rng.choice([*range(10), 0x86, page.SET, page.STAGE, page.COMMIT])
@@ -105,7 +105,7 @@ def test_the_core_and_the_page_answer_random_traffic_alike(elements, bits, limit
         payloads = {
             page.CLAIM: struct.pack("<II", model.last_seq ^ (rng.random() < 0.2), rng.choice([0, 20, 50])),
             page.COMMIT: struct.pack("<I", model.last_seq),
-        } | dict.fromkeys((page.SET, page.STAGE), _irsp.pack(states, bits))
+        } | dict.fromkeys((page.SET, page.STAGE), irsp_codec.pack(states, bits))
         payload = payloads.get(kind, b"") if rng.random() < 0.9 else rng.randbytes(rng.randrange(40))
         seq = model.last_seq + rng.choice([1, 1, 1, 1, 2, 0, -1, 65535, 65536])
         wire = bytearray(page.frame(kind, seq, payload))
@@ -116,14 +116,14 @@ def test_the_core_and_the_page_answer_random_traffic_alike(elements, bits, limit
         model.feed(bytes(wire), now_ns)
         output = core.take_output()
         assert output == model.take_output()
-        assert _irsp.pack(core.latched, bits) == model.pattern
-        statuses |= {payload[0] for _, _, payload in _irsp.Parser().feed(output)}
+        assert irsp_codec.pack(core.latched, bits) == model.pattern
+        statuses |= {payload[0] for _, _, payload in irsp_codec.Parser().feed(output)}
     assert core.counters == model.counts
     assert statuses == set(range(8))
 
 
 def test_the_wrapper_reports_latches_the_watchdog_and_reboots():
-    core = _irsp.Firmware(2, 4, safe=b"\3\4", boot_seq=0)
+    core = irsp_codec.Firmware(2, 4, safe=b"\3\4", boot_seq=0)
     assert core.due_ns is None
     core.feed(page.frame(page.CLAIM, 1, struct.pack("<II", 0, 50)) + page.frame(page.SET, 2, b"\x12"), 10**9)
     core.tick(0)  # a clock that steps back is not 49 days of silence
@@ -138,12 +138,12 @@ def test_the_wrapper_reports_latches_the_watchdog_and_reboots():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: _irsp.pack(b"\2", 1), "state 2"),
-        (lambda: _irsp.pack(b"\0", 9), "bits"),
-        (lambda: _irsp.Firmware(16385, 1), "elements"),
-        (lambda: _irsp.Firmware(4, 1, columns=5), "columns"),
-        (lambda: _irsp.Firmware(4, 1, safe=b"\0"), "safe pattern"),
-        (lambda: _irsp.Firmware(4, 1, name="x" * 33), "name"),
+        (lambda: irsp_codec.pack(b"\2", 1), "state 2"),
+        (lambda: irsp_codec.pack(b"\0", 9), "bits"),
+        (lambda: irsp_codec.Firmware(16385, 1), "elements"),
+        (lambda: irsp_codec.Firmware(4, 1, columns=5), "columns"),
+        (lambda: irsp_codec.Firmware(4, 1, safe=b"\0"), "safe pattern"),
+        (lambda: irsp_codec.Firmware(4, 1, name="x" * 33), "name"),
     ],
 )
 def test_bad_arguments_are_named(call, cause):
@@ -152,4 +152,4 @@ def test_bad_arguments_are_named(call, cause):
 
 
 def test_wrong_sizes_and_padding_do_not_unpack():
-    assert [_irsp.unpack(pattern, 3, 1) for pattern in (b"", b"\0\0", b"\x10")] == [None] * 3
+    assert [irsp_codec.unpack(pattern, 3, 1) for pattern in (b"", b"\0\0", b"\x10")] == [None] * 3

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from irsctl import Channel
+from irsctl._native.irsp_driver import IrspBoard
 from irsctl.boards.conformance import check_irsp
-from irsctl.boards.irsp import IrspBoard
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator.daemon import RunningDaemon
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from irsctl import _irsp
+from irsctl._native import irsp_codec
 from irsctl.emulator import Latch, LatchLog
 from irsctl.emulator.faults import OUTAGES, Faults
 from irsctl.emulator.latches import LatchWriter
@@ -48,7 +48,7 @@ def test_it_fails_a_daemon_whose_patterns_are_not_the_boards(monkeypatch):
 def test_a_latch_must_have_been_sent_once_and_in_order():
     sent = SentPatterns(2, 2)
     for seq, states in enumerate((A, B, C)):
-        sent.feed(_irsp.encode(_irsp.SET, seq, _irsp.pack(states, 2)))
+        sent.feed(irsp_codec.encode(irsp_codec.SET, seq, irsp_codec.pack(states, 2)))
     latches = [
         (SAFE, "host"),
         (B, "host"),

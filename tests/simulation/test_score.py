@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from irsctl import Channel, Settings
-from irsctl.loop.messages import Decision, Hold
 from irsctl.simulation.score import Scorer
+from irsctl.wire.messages import Decision, Hold
 
 SETTINGS = Settings(bits=1, power_dbm=30, noise_dbm=30, blocklength=np.inf)
 CHANNEL = Channel(G=[[1], [1]], users=[[2, 1]], eve=[1, -1])

@@ -1,13 +1,13 @@
 """The real controller on a virtual clock: what beams gain by not waiting for a slow board."""
 
 from irsctl import Settings
-from irsctl._loop import Arrival, Controller, DecisionFrame
+from irsctl._native.loop import Arrival, Controller, DecisionFrame
 from irsctl.boards.board import Board, BoardInfo
-from irsctl.loop.config import LoopOptions
-from irsctl.loop.messages import Hold
+from irsctl.daemon.config import LoopOptions
 from irsctl.simulation.scenario import Scenario
 from irsctl.simulation.score import Scorer
-from tests.loop.support import as_message
+from irsctl.wire.messages import Hold
+from tests.daemon.support import as_message
 
 ELEMENTS, BITS = 256, 2
 CORRELATION = 0.95  # a fast channel: the gain shrinks to nothing as the channel comes to rest

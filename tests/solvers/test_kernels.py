@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from irsctl import Settings, _engine, evaluate
+from irsctl import Settings, evaluate
+from irsctl._native import engine as _engine
 from irsctl.model.surface import varactor_states
 from irsctl.reference import surrogate
 from irsctl.solvers.native import make_engine

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from irsctl import Channel, InputError, Settings, Solver, _engine, solve
+from irsctl import Channel, InputError, Settings, Solver, solve
+from irsctl._native import engine as _engine
 from irsctl.model.design import merit
 from irsctl.model.settings import MODES
 from irsctl.model.surface import ideal_states, varactor_states, with_stuck_elements

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import irsctl
-from irsctl.loop.messages import Decision, Hold, Measurement, Probe
 from irsctl.simulation.scenario import as_cascaded
+from irsctl.wire.messages import Decision, Hold, Measurement, Probe
 from tests.simulation import commands
 from tests.sounding.radio import TWO_BITS, UNEQUAL, heard, true_channel
 

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from irsctl.daemon.timing import Rows
 from irsctl.emulator import LatchLog
-from irsctl.loop.timing import Rows
 from irsctl.measure import relay
 from irsctl.measure.latency.samples import Latches, Microseconds, Times
 from irsctl.measure.latency.sender import Sender

@@ -11,23 +11,23 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from irsctl import _irsp
+from irsctl._native import irsp_codec
 from irsctl.boards.board import BoardInfo
 from irsctl.boards.config import BoardConfig, open_board
 from irsctl.boards.waiting import wait_for
+from irsctl.daemon import timing
+from irsctl.daemon.solving import settings_for_board
 from irsctl.emulator import LatchLog, emulator_process
 from irsctl.emulator.daemon import RunningDaemon
 from irsctl.emulator.options import resolve_options
-from irsctl.loop import timing
-from irsctl.loop.client import Client
-from irsctl.loop.messages import Status
-from irsctl.loop.solving import settings_for_board
 from irsctl.measure.latency.floor import Floor
 from irsctl.measure.latency.samples import HEARD_TYPE, Latches, Microseconds, Samples
 from irsctl.measure.latency.sender import Sender, encode_pool
 from irsctl.model.errors import InputError, RunError
 from irsctl.model.settings import Settings
 from irsctl.simulation.scenario import Scenario, as_cascaded
+from irsctl.wire.client import Client
+from irsctl.wire.messages import Status
 
 DEFAULT_RATE = 500.0
 # Enough drift for a third of the estimates to change the pattern, and too little to lengthen a warm solve.
@@ -174,7 +174,7 @@ def exchange_us(board: str, elements: int, bits: int, baud: int) -> float:
     """Return how long a pattern and its acknowledgement are on the wire, at ten bits to a byte."""
     size = _OPENSOURCERIS_BYTES
     if board == "irsp":
-        size = _irsp.wire_size(_irsp.pattern_size(elements, bits)) + _irsp.wire_size(1)
+        size = irsp_codec.wire_size(irsp_codec.pattern_size(elements, bits)) + irsp_codec.wire_size(1)
     return size * 10 * 1e6 / baud
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl.daemon import timing
+from irsctl.daemon.timing import Rows
 from irsctl.emulator import LatchLog
-from irsctl.loop import timing
-from irsctl.loop.timing import Rows
 
 Times = NDArray[np.int64]  # time.monotonic_ns() values, with 0 for none
 Microseconds = NDArray[np.float64]

@@ -10,9 +10,9 @@ from itertools import cycle, islice
 import msgspec
 import zmq
 
-from irsctl.loop import messages
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, RunError
+from irsctl.wire import messages
 
 _POOL_MESSAGES = 4096
 _POOL_BYTES = 128 << 20

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from irsctl.loop import timing
+from irsctl.daemon import timing
 from irsctl.measure.latency.floor import newest_only
 from irsctl.measure.latency.report import remedy, summarise
 from irsctl.measure.latency.samples import HEARD_TYPE, LATCH_TYPE, Samples, latches_between

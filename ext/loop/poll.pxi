@@ -1,0 +1,182 @@
+# The loop: gives the controller its sockets, its board and the time, and carries out its steps.
+
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from libc.errno cimport EINTR, errno
+from libc.stdint cimport int64_t
+
+from irsctl._native.board cimport Board
+
+import os
+
+from irsctl.wire.messages import Hold, encode
+
+cdef extern from "<poll.h>" nogil:
+    cdef struct pollfd:
+        int fd
+        short events, revents
+
+    short POLLIN
+    int poll(pollfd *descriptors, unsigned long count, int timeout_ms)
+
+cdef extern from "<sched.h>" nogil:
+    int sched_yield()
+
+cdef enum:
+    CHORES_NS = 100 * MS
+    SLEPT_NS = 100_000  # a poll that took this long had to wait
+    LONGEST_SPIN_NS = 2 * MS  # at a stretch, as a signal interrupts only a poll that sleeps
+    LONG_TURN_NS = 1 * MS
+    MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
+
+cdef enum:
+    ESTIMATES, CONTROL, FIRST_PORT  # places among the polled descriptors
+
+
+@cython.final
+cdef class Loop:
+    cdef public bint stopping  # any thread or signal handler may set it
+    cdef public bint spoke  # set by each publication
+    cdef readonly int64_t chores_ns  # when they are next due
+    cdef Controller controller
+    cdef Board board
+    cdef Intake intake
+    cdef Socket decisions
+    cdef Backlog backlog
+    cdef object note_hold
+    cdef object last_published  # a repeat of it is neither logged nor recorded
+    cdef int estimates_fd, control_fd
+    cdef tuple ports
+    cdef pollfd *polled
+    cdef int polled_count
+    cdef bint busy_poll
+    cdef int64_t spin_ns, awake_until
+
+    def __init__(self, Intake intake not None, decisions, control_fd, process, note_hold):
+        self.controller, self.board, self.intake = intake.controller, intake.controller.board, intake
+        self.backlog = self.controller.planner.backlog
+        self.decisions, self.note_hold = Socket(decisions), note_hold
+        self.estimates_fd, self.control_fd = intake.endpoint.socket.fileno(), control_fd
+        self.busy_poll, self.spin_ns = process.busy_poll, process.spin_ns
+
+    def __dealloc__(self):
+        PyMem_Free(self.polled)
+
+    def record_with(self, record_message):
+        """Give each message's bytes to `record_message`, and tell each solver of its direct solves."""
+        self.backlog.record_message = record_message
+
+    def run(self, serve_request, do_chores):
+        """Loop until `stopping`. `serve_request()` tells whether there was one. `do_chores` gets the time."""
+        cdef Board board = self.board
+        cdef Intake intake = self.intake
+        # ZeroMQ's descriptors are edge-triggered: a socket counts as readable until it has been emptied.
+        cdef bint estimates = True, requests = True, steps = True, was_idle
+        cdef int64_t now
+        cdef int index
+        while not self.stopping:
+            if board.descriptors is not self.ports:
+                self.watch(board.descriptors)
+            was_idle = self.wait(estimates or requests or steps)
+            PyErr_CheckSignals()
+            now = monotonic_ns()
+            if self.polled[<int>ESTIMATES].revents:
+                estimates, self.awake_until = True, now + self.spin_ns
+            if self.polled[<int>CONTROL].revents:
+                requests = True
+            for index in range(FIRST_PORT, self.polled_count):
+                if self.polled[index].revents:
+                    board.service(now)
+            if estimates and was_idle and now < self.chores_ns:
+                # The message that woke the loop is the newest, so the look for others can wait for the write.
+                intake.take_one()
+                steps = self.act(now)
+                estimates = intake.socket.has_input()
+            else:
+                estimates = estimates and intake.drain(now)
+                steps = self.act(now)
+            self.backlog.flush()
+            if not (estimates or steps) and board.in_flight is None:
+                self.controller.planner.ponder()
+            if requests:
+                requests = serve_request()
+            if now >= self.chores_ns:
+                self.chores_ns = now + CHORES_NS
+                do_chores(now)
+                estimates = requests = True  # reconnecting and minding use up a socket's edge
+
+    cpdef publish(self, message):
+        cdef bytes frame = None
+        if type(message) is DecisionFrame:
+            self.decisions.send((<DecisionFrame>message).data, (<DecisionFrame>message).size)
+        else:
+            frame = encode(message)
+            self.decisions.send(<const char *>frame, len(frame))
+        self.spoke = True
+        if message is self.last_published:
+            return
+        self.last_published = message
+        if self.backlog.record_message is not None:
+            self.backlog.add_message(frame or bytes(message))
+        if frame is not None and type(message) is Hold:
+            self.note_hold(message)
+            self.backlog.flush()  # it may be the last word
+
+    cdef watch(self, tuple ports):
+        descriptors = (self.estimates_fd, self.control_fd, *ports)
+        cdef pollfd *polled = <pollfd *>PyMem_Realloc(self.polled, len(descriptors) * sizeof(pollfd))
+        if polled == NULL:
+            raise MemoryError
+        self.polled, self.polled_count, self.ports = polled, len(descriptors), ports
+        for index, descriptor in enumerate(descriptors):
+            polled[index] = pollfd(descriptor, POLLIN, 0)
+
+    cdef bint wait(self, bint has_work) except -1:
+        """Poll until something is readable or due, or for a while. Return whether nothing was at first."""
+        cdef int64_t due = min(self.board.due_ns, self.controller.due_ns(), self.chores_ns)
+        cdef int64_t now, entered = monotonic_ns()
+        cdef bint awake, spun = False
+        cdef int ready, index, cause
+        with nogil:
+            now = entered
+            while True:
+                awake = has_work or self.busy_poll or now < self.awake_until or now >= due
+                ready = poll(self.polled, self.polled_count, 0 if awake else (due - now + MS - 1) // MS)
+                cause = errno
+                now = monotonic_ns()
+                if ready or has_work or now >= due or now - entered > LONGEST_SPIN_NS:
+                    break
+                spun = True
+                if not self.busy_poll:
+                    sched_yield()
+        if ready < 0:
+            if cause != EINTR:
+                raise OSError(cause, os.strerror(cause))
+            for index in range(self.polled_count):
+                self.polled[index].revents = 0
+        return not has_work and (spun or now - entered > SLEPT_NS)
+
+    cdef bint act(self, int64_t polled) except -1:
+        """Carry out the controller's steps. Return whether there are more."""
+        cdef Board board = self.board
+        cdef int64_t now = monotonic_ns()
+        for _ in range(MOST_STEPS):
+            if now >= board.due_ns:
+                board.service(now)
+            action = self.controller.step(now)
+            if action is None:
+                return False
+            if type(action) is Plan:
+                now = monotonic_ns()
+                # The board may have spoken since the poll, and then these beams are already wrong.
+                if board.in_flight is not None or now - polled > LONG_TURN_NS:
+                    board.service(now)
+                continue
+            if type(action) is bytes:
+                board.send(<bytes>action, now)
+            else:
+                self.publish(action)
+            now = monotonic_ns()
+            self.controller.done(now, board.write_ns if type(action) is bytes else self.decisions.send_ns)
+        return True

@@ -1,0 +1,1 @@
+"""The compiled modules, each named as its source in ext/ is."""

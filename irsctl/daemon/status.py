@@ -1,0 +1,75 @@
+"""The parts of a status reply. These only read, so the metrics thread may call them too."""
+
+import os
+import resource
+import sys
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from irsctl._native.loop import Controller, Planner, TimingRing
+from irsctl.boards.board import Board
+from irsctl.boards.config import BoardConfig
+from irsctl.daemon import timing
+from irsctl.wire.messages import BoardStatus
+
+_RECENT_ROWS = 1024
+# Listed from the start, so that a graph of any of them begins at zero.
+_COUNTERS = (
+    "estimates",
+    "rejected",
+    "stale",
+    "ignored",
+    "decisions",
+    "switching",
+    "unchanged",
+    "patterns",
+    "deadlines",
+    "holds",
+    "disconnects",
+    "reconnects",
+    "soundings",
+)
+
+
+def describe_settings(planner: Planner) -> dict[str, Any]:
+    """Return the settings and loop options in force. A table, which may be huge, is only described."""
+    settings = planner.settings or planner.asked
+    table = settings.surface
+    plain = (settings if table is None else settings.replace(surface=None)).to_plain()
+    if table is not None:
+        plain["surface"] = f"{table.shape[-1]} states" + (" for each element" if table.ndim == 2 else "")
+    return plain | msgspec.structs.asdict(planner.options)
+
+
+def describe_board(board: Board, config: BoardConfig, misfit: str) -> BoardStatus:
+    info = board.info
+    return BoardStatus(
+        kind=config.board,
+        port=", ".join(config.ports),
+        baud=config.baud_rate,
+        firmware=None if info is None else info.firmware,
+        elements=None if info is None else info.elements,
+        bits=None if info is None else info.bits,
+        columns=None if info is None else info.columns,
+        states=board.confirmed,
+        problem=misfit or board.problem,
+        counters=dict(board.counters),
+    )
+
+
+def count_events(controller: Controller) -> dict[str, int]:
+    return dict.fromkeys(_COUNTERS, 0) | controller.count_events()
+
+
+def recent_latency_us(ring: TimingRing) -> dict[str, dict[str, float]]:
+    return timing.summary_us(timing.rows_of(ring.since(ring.cursor - _RECENT_ROWS)))
+
+
+def resident_bytes() -> int:
+    """Return the resident memory, or its peak on a system that tells no more."""
+    try:
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,1 +1,0 @@
-"""The control loop: its messages, the control step, the daemon around it, and the client."""

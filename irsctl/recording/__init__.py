@@ -1,0 +1,1 @@
+"""Recordings of a daemon: their format, the recorder and the replay."""

@@ -1,0 +1,1 @@
+"""What travels on the three sockets, and the client that speaks it. Nothing here needs the daemon."""

@@ -1,0 +1,192 @@
+import csv
+import threading
+from itertools import islice
+
+import msgspec
+import numpy as np
+import pytest
+import zmq
+
+from irsctl import Solver
+from irsctl.emulator import Emulator
+from irsctl.emulator.daemon import RunningDaemon
+from irsctl.model.surface import ideal_states
+from irsctl.recording import format as recording
+from irsctl.recording.format import Estimate, Gap, Published, Recording
+from irsctl.recording.replay import Replay
+from irsctl.simulation.scenario import Scenario, as_cascaded
+from irsctl.wire import messages
+from tests.cli.operating import irsctl, irsctl_json
+from tests.daemon.support import PATIENCE_S, PATIENT
+
+SCENARIO = Scenario(4, 16, 2, "rician")
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    """A real daemon's recording of a slow board, bad estimates and new modes, and what a client heard."""
+    path, heard = tmp_path_factory.mktemp("replay") / "run.irsrec", []
+    channels = SCENARIO.drift(1, 0.9)
+    with (
+        Emulator(baud=19_200) as board,
+        RunningDaemon(port=board.port, baud=19_200, record=path, min_gain=0.01, **PATIENT) as daemon,
+    ):
+        client = daemon.client()
+
+        def listen_until(condition):
+            while True:
+                message = client.receive()
+                assert message is not None
+                if isinstance(message, messages.Decision):
+                    heard.append(message)
+                if condition(message):
+                    return
+
+        def decide(channel):
+            # A change of mode answers the last estimate again, so the next decision may not be this one's.
+            seq = client.send_estimate(channel)
+            listen_until(lambda message: getattr(message, "seq", None) == seq)
+
+        for changes in ({}, {"mode": "robust"}, {"mode": "unknown-eve"}):
+            client.configure(**changes)
+            for channel in islice(channels, 4):
+                decide(channel)
+            spoilt = messages.Estimate.of(channel, 99)
+            spoilt.eve = messages.to_wire("eve", np.zeros(16)).tobytes()[:-4] + np.float32("nan").tobytes()
+            client._send(spoilt)
+            decide(as_cascaded(next(channels)))
+        daemon.process.terminate()  # a pattern may still be in flight, with a decision to come
+        listen_until(lambda message: getattr(message, "reason", None) == "stopped")
+        daemon.process.wait(PATIENCE_S)
+    return path, heard
+
+
+def rewrite(source, target, change):
+    records = (new for record in Recording(source) for new in change(record))
+    target.write_bytes(source.read_bytes()[:20] + b"".join(map(recording.framed, records)))
+    return target
+
+
+def test_every_decision_that_a_client_heard_is_reproduced(recorded):
+    path, heard = recorded
+    pairs = list(Replay(Recording(path)))
+    assert [pair.decision for pair in pairs] == heard
+    assert {decision.mode for decision in heard} == {"perfect", "robust", "unknown-eve"}
+    for pair in pairs:
+        assert pair.identical
+        assert np.array_equal(pair.design.W.astype(np.complex64), pair.decision.W)
+        assert np.array_equal(pair.design.states, pair.decision.states)
+
+
+def test_other_settings_give_what_a_solver_with_them_gives(recorded):
+    path, _ = recorded
+    first = next(record for record in Recording(path) if isinstance(record, Estimate)).channel()
+    pairs = list(Replay(Recording(path), {"power_dbm": 10, "bits": 1}))
+    assert pairs[0].design.ssr == pytest.approx(Solver(power_dbm=10, bits=1).solve(first).ssr, rel=1e-3)
+    assert all(pair.design.power_w <= 0.01001 and pair.design.states.max() <= 1 for pair in pairs)
+
+
+def test_the_command_reports_and_writes_a_row_for_each_decision(recorded, tmp_path):
+    path, heard = recorded
+    report = irsctl_json("replay", path, "--out", tmp_path / "rows.csv")
+    assert report["reproduced"] == report["decisions"] == len(heard)
+    assert report["replayed"]["ssr"] == pytest.approx(np.mean([decision.ssr for decision in heard]))
+    rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
+    assert [float(row["replayed_ssr"]) for row in rows] == [decision.ssr for decision in heard]
+    assert "the given power_dbm" in irsctl("replay", path, "--power-dbm", 10).stdout
+    assert "weights has 3 values" in irsctl("replay", path, "--weights", "1,2,3", status=2).stderr
+    assert "the recording itself" in irsctl("replay", path, "--out", path, status=2).stderr
+
+
+def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded, tmp_path):
+    def halve_gains(record):
+        if isinstance(record, Estimate) and record.arrays[0]:
+            record.arrays[0] = (np.frombuffer(record.arrays[0], "<c8") / 2).tobytes()
+        return [record]
+
+    report = irsctl_json("replay", rewrite(recorded[0], tmp_path / "changed", halve_gains), status=1)
+    factored = [decision.seq for decision in recorded[1] if decision.seq % 5 != 4]
+    assert len(set(factored)) == 12
+    assert report["different"] >= len(factored)
+    assert report["first_different_seq"] == 0
+
+
+def test_an_overstated_rate_is_not_counted_as_reproduced(recorded, tmp_path):
+    def overstate(record):
+        if isinstance(record, Published) and "ssr" in (fields := msgspec.msgpack.decode(record.message)):
+            record.message = msgspec.msgpack.encode(fields | {"ssr": fields["ssr"] + 1})
+        return [record]
+
+    assert not any(
+        pair.identical for pair in Replay(Recording(rewrite(recorded[0], tmp_path / "x", overstate)))
+    )
+
+
+def test_dropped_records_and_a_cut_are_told_and_are_no_failure(recorded, tmp_path):
+    calls = iter(range(10**6))
+    path = rewrite(
+        recorded[0],
+        tmp_path / "gap",
+        lambda record: [Gap(1)] if isinstance(record, recording.Call) and next(calls) < 3 else [record],
+    )
+    path.write_bytes(path.read_bytes()[:-3])
+    shown = irsctl("replay", path).stdout
+    assert "3 records were dropped" in shown
+    assert "differ because records were dropped" in shown
+    assert "cut off" in shown
+
+
+@pytest.mark.parametrize("group", ["1", "2"])
+def test_a_sounding_is_reproduced(make_daemon, emulated_board, tmp_path, group):
+    daemon = make_daemon(emulated_board, record=tmp_path / "run", sound_group=group, sound_timeout_ms=10_000)
+    radio, stop, channel = daemon.client(), threading.Event(), SCENARIO.draw(0)
+
+    def measure(probe):
+        rows = channel.effective(ideal_states(2)[probe.states])
+        return rows[:-1], rows[-1]
+
+    radio.connect()
+    daemon.wait_for(lambda status: status.board.states is not None)
+    thread = threading.Thread(target=radio.answer_probes, args=(measure, stop))
+    thread.start()
+    try:
+        daemon.client().start_sounding()
+        daemon.wait_for(lambda status: status.decision)
+    finally:
+        stop.set()
+        thread.join()
+    daemon.stop()
+    pairs = list(Replay(Recording(tmp_path / "run")))
+    assert pairs
+    assert all(pair.decision.sounded and pair.identical for pair in pairs)
+
+
+def test_gnu_radio_input_is_reproduced(make_daemon, emulated_board, tmp_path):
+    daemon = make_daemon(
+        emulated_board, record=tmp_path / "run", gnuradio="M=4,N=16,K=2,G,users,eve", stale_ms=60_000
+    )
+    vectors = [
+        np.concatenate([array.ravel() for array in channel.arrays().values()]).astype("<c8")
+        for channel in islice(SCENARIO.drift(0, 0.9), 2)
+    ]
+    with zmq.Context() as context, context.socket(zmq.XPUB) as sink:
+        sink.connect(daemon.estimates)
+        assert sink.poll(30_000)
+        sink.send(np.concatenate(vectors).tobytes())
+        daemon.wait_for(lambda status: status.decision)
+    daemon.stop()
+    assert [pair.identical for pair in Replay(Recording(tmp_path / "run"))] == [True]
+
+
+@pytest.mark.parametrize("cause", ["deadline_us", "vector path"])
+def test_a_difference_with_a_known_cause_is_named(recorded, tmp_path, cause):
+    def change(record):
+        if isinstance(record, recording.NewSolver):
+            record.settings |= {"power_dbm": 19, "deadline_us": 50 if cause == "deadline_us" else None}
+        elif isinstance(record, recording.Start) and cause == "vector path":
+            record.vector_path = "another"
+        return [record]
+
+    pairs = list(Replay(Recording(rewrite(recorded[0], tmp_path / "changed", change))))
+    assert not pairs[0].identical
+    assert all(cause in pair.excuse for pair in pairs)
