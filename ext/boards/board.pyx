@@ -1,4 +1,4 @@
-"""irsctl._native.board: what the loop touches of a board and of a port. irsctl/_board.pyi describes each member."""
+"""irsctl._native.board: what the loop touches of a board and of a port. board.pyi describes each member."""
 
 from clock cimport monotonic_ns
 from libc.errno cimport EAGAIN, EINTR, errno
@@ -8,6 +8,8 @@ from posix cimport unistd
 import os
 from collections import Counter
 
+FOREVER_NS = 1 << 62
+
 
 cdef class Board:
     def __init__(self):
@@ -15,6 +17,7 @@ cdef class Board:
         self.descriptors = ()
         self.counters = Counter()
         self.notices = []
+        self.trusted_until_ns = FOREVER_NS
 
     cpdef service(self, int64_t now_ns):
         raise NotImplementedError

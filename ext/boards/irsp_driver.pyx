@@ -57,7 +57,6 @@ cdef class IrspBoard(Board):
     cdef bytes _latched  # what `confirmed` returns to, if the session proves intact
     cdef bytes _staging
     cdef int64_t _wanted_watchdog_ms, _patience_ns, _latch_ns, _watchdog_ns, _keep_alive_ns
-    cdef int64_t _trusted_until_ns  # the watchdog cannot have tripped before this
     cdef int64_t _sent_ns, _expected_ns, _timer_ns
 
     def __init__(self, port, baud=921_600, *, watchdog_ms=1000, timeout_ms=200, passive=False):
@@ -73,7 +72,7 @@ cdef class IrspBoard(Board):
         self._passive = passive
         self._parser = Parser()
         self._seq = claim_seq(0)
-        self._watchdog_ns = self._trusted_until_ns = _FOREVER_NS
+        self._watchdog_ns = _FOREVER_NS
         self._keep_alive_ns = _KEEP_ALIVE_NS
 
     cpdef service(self, int64_t now_ns):
@@ -160,7 +159,7 @@ cdef class IrspBoard(Board):
         )
 
     cdef _schedule(self, int64_t now_ns):
-        cdef int64_t due_ns = min(self._timer_ns, self._trusted_until_ns)
+        cdef int64_t due_ns = min(self._timer_ns, self.trusted_until_ns)
         self.due_ns = min(due_ns, now_ns + _PUMP_NS) if self.port.backlog else due_ns
 
     cdef _connect(self, int64_t now_ns):
@@ -195,7 +194,7 @@ cdef class IrspBoard(Board):
                 self._on_damage("damaged_replies", now_ns)
         if self.port.backlog:
             self.port.pump()
-        if now_ns >= self._trusted_until_ns:
+        if now_ns >= self.trusted_until_ns:
             self.counters["keep_alives_missed"] += 1
             self._restart(READ, "the board's watchdog may have tripped: it went unfed for too long", now_ns)
         elif now_ns < self._timer_ns:
@@ -299,7 +298,7 @@ cdef class IrspBoard(Board):
         self.confirmed = self._latched
         self.problem = self._announced = ""
         self._failures = 0
-        self._trusted_until_ns = self._sent_ns + self._watchdog_ns
+        self.trusted_until_ns = self._sent_ns + self._watchdog_ns
         if self._deferred is None:
             self.ready = not self._passive
             self._timer_ns = self._sent_ns + self._keep_alive_ns
@@ -349,7 +348,7 @@ cdef class IrspBoard(Board):
         self.confirmed = self.in_flight = self.staged = self._latched = None
         self._deferred = None
         self.ready, self.problem = False, problem
-        self._awaited, self._trusted_until_ns = 0, _FOREVER_NS
+        self._awaited, self.trusted_until_ns = 0, _FOREVER_NS
         self.acknowledged_ns = 0  # a read-back may yet confirm the pattern
 
     cdef _announce(self, str notice):

@@ -10,7 +10,7 @@ cdef class Board:
     cdef public bint ready
     cdef public str problem
     cdef public tuple descriptors
-    cdef public int64_t due_ns, write_ns, acknowledged_ns
+    cdef public int64_t due_ns, write_ns, acknowledged_ns, trusted_until_ns
     cdef public list notices
 
     cpdef service(self, int64_t now_ns)

@@ -2,6 +2,8 @@ from collections import Counter
 
 from irsctl.boards.board import BoardInfo
 
+FOREVER_NS: int
+
 class Board:
     """A surface behind one or more serial ports. A pattern is `bytes`, with one state for each element.
 
@@ -11,6 +13,7 @@ class Board:
 
     info: BoardInfo | None  # None until the first handshake; replaced if the board changes
     confirmed: bytes | None  # what the board last confirmed; None while that is unknown
+    trusted_until_ns: int  # no watchdog can take `confirmed` off the surface before this
     in_flight: bytes | None  # sent, and not yet confirmed or given up
     ready: bool  # whether `send` may be called now
     problem: str  # why `confirmed` is None, with the remedy; else empty

@@ -5,7 +5,34 @@ from dataclasses import dataclass
 from irsctl._native.board import Board
 from irsctl.model.arrays import ComplexArray
 
-__all__ = ["Board", "BoardInfo"]
+__all__ = ["COUNTER_NAMES", "Board", "BoardInfo"]
+
+# Every key that `Board.counters` can get. docs/boards.md explains them.
+COUNTER_NAMES = (
+    "opens",
+    "latches",
+    "read_backs",
+    "port_missing",
+    "port_busy",
+    "port_forbidden",
+    "port_unusable",
+    "port_changed",
+    "disconnects",
+    "timeouts",
+    "damaged_replies",
+    "damaged_requests",
+    "stray_replies",
+    "reboots",
+    "watchdog_trips",
+    "keep_alives_missed",
+    "sessions_lost",
+    "refusals",
+    "malformed_replies",
+    "read_back_mismatches",
+    "slow_replies",
+    "tiles_out_of_step",
+    "driver_errors",
+)
 
 
 @dataclass(frozen=True, eq=False)

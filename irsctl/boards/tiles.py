@@ -88,6 +88,7 @@ class TiledBoard(Board):
                 self.counters["tiles_out_of_step"] += 1
                 self._forget("some tiles have switched, and the others have not confirmed")
         self.ready = self.confirmed is not None and self.in_flight is None and all(t.ready for t in tiles)
+        self.trusted_until_ns = min(tile.trusted_until_ns for tile in tiles)
         self.due_ns = min(tile.due_ns for tile in tiles)
         if self._straggler_ns is not None:
             self.due_ns = min(self.due_ns, self._straggler_ns)

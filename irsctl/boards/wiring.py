@@ -108,6 +108,7 @@ class WiredBoard(Board):
             self.in_flight = None
         self.ready = inner.ready and not self._misfit
         self.problem = inner.problem or self._misfit
+        self.trusted_until_ns = inner.trusted_until_ns
         self.descriptors, self.due_ns = inner.descriptors, inner.due_ns
         self.write_ns, self.acknowledged_ns = inner.write_ns, inner.acknowledged_ns
         if inner.notices:

@@ -221,6 +221,15 @@ def test_a_stalled_host_distrusts_the_pattern_without_being_told(rig, acknowledg
     assert (rig.board.confirmed, rig.board.counters["watchdog_trips"]) == (SAFE, 1)
 
 
+def test_the_pattern_outlasts_the_time_for_which_it_is_trusted(rig):
+    rig.run(250)
+    assert 800 * MS <= rig.board.trusted_until_ns - rig.now <= 900 * MS
+    rig.firmware.tick(rig.board.trusted_until_ns)
+    assert rig.firmware.latched == A
+    rig.firmware.tick(rig.board.trusted_until_ns + 102 * MS)
+    assert rig.firmware.latched == SAFE
+
+
 def test_a_shorter_stall_is_not_blamed_on_the_board(rig):
     rig.board.send(B, rig.now)
     rig.board_hears()

@@ -159,6 +159,15 @@ def test_a_corrupted_read_back_is_outvoted(script):
     script.resynchronise(LEFT)
 
 
+@pytest.mark.parametrize("line", [b"#O\x0b\n", b"#RE@DY!\n", b"x" * 200])
+def test_a_garbled_line_voids_the_pattern_as_it_may_have_been_the_banner(script, line):
+    script.say(line)
+    assert (script.board.confirmed, script.board.ready) == (None, False)
+    assert script.board.counters["damaged_replies"] == 1
+    script.wait_until_due()
+    script.resynchronise(DARK)
+
+
 def test_the_banner_voids_the_pattern(script):
     script.send(LEFT)
     script.say(b"#OK\n")

@@ -4,9 +4,45 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from irsctl.boards.board import Board, BoardInfo
 from irsctl.boards.config import BoardConfig, open_board
+from irsctl.boards.tiles import TiledBoard
 from irsctl.boards.waiting import wait_for
 from tests.emulator.driving import PATIENCE_S, connected, latch, random_pattern, settle
+
+
+class ScriptedTile(Board):
+    def __init__(self):
+        super().__init__()
+        self.info = BoardInfo("scripted", "", 2, 1, 2)
+        self.finish(bytes(2))
+
+    def service(self, now_ns):
+        pass
+
+    def send(self, states, now_ns):
+        self.in_flight, self.ready = states, False
+
+    def finish(self, shown):
+        self.confirmed, self.in_flight, self.ready = shown, None, True
+
+
+def test_a_pattern_that_one_tile_never_latched_is_not_confirmed():
+    obedient, deaf = ScriptedTile(), ScriptedTile()
+    board = TiledBoard({"a": obedient, "b": deaf})
+    board.service(0)
+    board.send(b"\1\1\1\1", 0)
+    obedient.finish(b"\1\1")
+    deaf.finish(bytes(2))
+    board.service(0)
+    assert (board.confirmed, board.in_flight) == (b"\1\1\0\0", None)
+
+
+def test_the_surface_is_trusted_only_until_its_first_watchdog(make_board):
+    tiles = make_board(), make_board()
+    began_ns = time.monotonic_ns()
+    with connected(*tiles, watchdog_ms=50_000, rotate=180) as board:
+        assert began_ns + 45e9 <= board.trusted_until_ns <= time.monotonic_ns() + 45e9
 
 
 def test_a_grid_of_tiles_counts_row_by_row_across_the_surface(make_board):
