@@ -1,41 +1,37 @@
-"""The scenario of the paper's Section VI: seeded channels, their drift, and bounded estimation error."""
+"""Seeded channels, their drift, and the errors of their estimates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from numbers import Integral
+from functools import partial
+from numbers import Integral, Real
 
 import numpy as np
 
-from irsctl.model.arrays import ComplexArray, RealArray
+from irsctl.model.arrays import ComplexArray
 from irsctl.model.channel import Channel, check_sizes
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.simulation.propagation import MODELS, Band, complex_normal, direct_paths, place_receivers
 
-MODELS = ("paper", "rician")
+__all__ = ["MODELS", "Scenario", "as_cascaded", "complex_normal", "with_error", "with_noise"]
 
-_STATION = np.array([15.0, 0.0, 15.0])
-_SURFACE = np.array([0.0, 25.0, 40.0])
-_RECEIVER_HEIGHT = 1.5
-_CORNER = np.array([15.0, 0.0])  # shared by the users' square and Eve's larger one
-_USERS_SIDE, _EVE_SIDE = 60.0, 100.0
-_ANTENNA_DBI = 5.0
-_RICIAN_FACTOR = 3.0
-_BLOCKAGE_DB = 30.0  # the paper has no direct paths; here they pass through an obstacle
+_CARRIER_HZ = 5.5e9  # it only labels the subcarriers
+_RANGES = {"bandwidth_mhz": (0.001, 10_000), "delay_spread_ns": (0, 1_000_000)}
+_NO_AXIS = (("E", 0), ("E", 1), ("F", 1))
 # Rounding to complex64 moves an array by at most 6e-8 of its norm. A cascade rounds two factors.
 _ROUNDING = 2e-7
 
 
-def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
-    """Return circular Gaussian values of unit power."""
-    return (rng.standard_normal((*shape, 2)) * math.sqrt(0.5)).view(np.complex128)[..., 0]
-
-
 @dataclass(frozen=True)
 class Scenario:
-    """M antennas, N elements, K users and Eve, placed at random.
+    """M antennas, N elements, K users and E eavesdroppers, placed at random, on F subcarriers.
 
     `paper` has the printed rank-one correlation matrix, so a receiver's link is one fading number times its
-    steering vector. `rician` adds independent scatter at each element to the steering vector.
+    steering vector. `rician` adds independent scatter at each element to the steering vector. `few-path` is
+    a millimetre-wave room: each hop is a line of sight and five reflections, onto a square surface.
+
+    Subcarriers are spread evenly over `bandwidth_mhz`. The scatter arrives with an exponential profile of
+    delays, whose rms spread is `delay_spread_ns`.
     """
 
     M: int = 10
@@ -43,14 +39,27 @@ class Scenario:
     K: int = 6
     model: str = "paper"
     direct: bool = False
+    E: int = 1
+    F: int = 1
+    bandwidth_mhz: float = 20.0
+    delay_spread_ns: float = 50.0
 
     def __post_init__(self) -> None:
-        check_sizes({"M": self.M, "N": self.N, "K": self.K})
+        sizes = {axis: getattr(self, axis) for axis in "MNKEF"}
+        for axis, size in sizes.items():
+            if not isinstance(size, Integral):
+                raise InputError(f"{axis} is {printable(repr(size), 80)}, but must be a whole number")
+        # With no Eve, or one on one carrier, a channel has no such axis.
+        check_sizes({axis: size for axis, size in sizes.items() if (axis, size) not in _NO_AXIS})
         if self.model not in MODELS:
             raise InputError(
-                f"model is {printable(repr(self.model), 80)}, but must be {' or '.join(MODELS)}."
+                f"model is {printable(repr(self.model), 80)}, but must be one of {', '.join(MODELS)}."
                 + suggestion(self.model, MODELS)
             )
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not low <= float(value) <= high:
+                raise InputError(f"{name} is {printable(repr(value), 80)}, but must be from {low} to {high}")
 
     def draw(self, seed: int) -> Channel:
         """Return the factored channel of one placement. It is the first of `drift` with the same seed."""
@@ -65,31 +74,30 @@ class Scenario:
         return self._channels(np.random.default_rng(seed), correlation)
 
     def _channels(self, rng: np.random.Generator, correlation: float) -> Iterator[Channel]:
-        # Each part has a stream of its own, so a seed keeps its placement when M, N or `direct` changes.
+        # Each part has a stream of its own, so a seed keeps its placement when M, N, F or `direct` changes.
         placing, angles, fading, direct_fading = rng.spawn(4)
-        places = _place_receivers(placing, self.K)
-        G = _station_to_surface(angles, self.M, self.N)
-        offsets = places - _SURFACE
-        distances = np.linalg.norm(offsets, axis=1, keepdims=True)
-        # sin(azimuth) sin(elevation) is the direction's cosine along the surface.
-        steering = np.exp(1j * np.pi * np.arange(self.N) * offsets[:, 1:2] / distances)
-        scattered = _receiver_gain(distances) / math.sqrt(1 + _RICIAN_FACTOR)
-        if self.model == "rician":
-            sight, spread, width = steering, scattered, self.N
-        else:
-            # R^½ = a aᴴ/√N leaves one number of a Rician vector whose steady part has arbitrary phases.
-            steady = np.exp(2j * np.pi * fading.random(steering.shape)).sum(axis=1, keepdims=True)
-            sight, spread, width = steering * steady / math.sqrt(self.N), scattered * steering, 1
-        mean = math.sqrt(_RICIAN_FACTOR) * scattered * sight
-        blocked = _receiver_gain(np.linalg.norm(places - _STATION, axis=1, keepdims=True), _BLOCKAGE_DB)
-        direct_scatter = _gauss_markov(direct_fading, (self.K + 1, self.M), correlation)
-        for scatter in _gauss_markov(fading, (self.K + 1, width), correlation):
-            links = mean + spread * scatter
-            arrays = {"G": G, "users": links[:-1], "eve": links[-1]}
+        places = place_receivers(placing, self.K, self.E)
+        offsets_hz = (np.arange(self.F) - (self.F - 1) / 2) * self.bandwidth_mhz * 1e6 / self.F
+        band = Band(offsets_hz, self.delay_spread_ns / 1e9)
+        G, links = MODELS[self.model](angles, fading, places, band, self.M, self.N)
+        direct = direct_paths(places, band, self.M, self.model)
+        reflected, direct_links = links.drift(fading, correlation), direct.drift(direct_fading, correlation)
+        while True:
+            arrays = {"G": G} | self._by_receiver("", next(reflected))
             if self.direct:
-                direct = blocked * next(direct_scatter)
-                arrays |= {"direct_users": direct[:-1], "direct_eve": direct[-1]}
-            yield Channel(**arrays)
+                arrays |= self._by_receiver("direct_", next(direct_links))
+            if self.F == 1:
+                yield Channel(**{name: array[0] for name, array in arrays.items()})
+            else:
+                yield Channel(**arrays, frequencies=_CARRIER_HZ + offsets_hz)
+
+    def _by_receiver(self, prefix: str, links: ComplexArray) -> dict[str, ComplexArray]:
+        arrays = {f"{prefix}users": links[:, : self.K]}
+        if self.E == 1:
+            arrays[f"{prefix}eve"] = links[:, self.K]
+        elif self.E:
+            arrays[f"{prefix}eves"] = links[:, self.K :]
+        return arrays
 
 
 def as_cascaded(channel: Channel) -> Channel:
@@ -98,9 +106,11 @@ def as_cascaded(channel: Channel) -> Channel:
     if "G" not in arrays:
         return channel
     G = arrays.pop("G")
-    for who in ("users", "eve"):
+    for who in ("users", "eve", "eves"):
         if who in arrays:
-            arrays[f"cascaded_{who}"] = arrays.pop(who)[..., None] * G
+            arrays[f"cascaded_{who}"] = arrays.pop(who)[..., None] * (
+                G if who == "eve" else G[..., None, :, :]
+            )
     return Channel(**arrays)
 
 
@@ -110,15 +120,41 @@ def with_error(channel: Channel, delta: float, eve_delta: float, rng: np.random.
     That is the ball which `robust` guards, and it still holds after rounding to complex64. The error has a
     random direction. G and the direct paths stay exact, as the solver counts them as known.
     """
+    return _spoil(channel, delta, eve_delta, partial(_displace, rng=rng), direct=False)
+
+
+def with_noise(channel: Channel, delta: float, eve_delta: float, rng: np.random.Generator) -> Channel:
+    """Return an estimate in which each link has Gaussian noise, of rms size δ times the link's norm.
+
+    That is the error which `outage` allows for. Direct paths have it too, and G stays exact.
+    """
+
+    def add_noise(links: ComplexArray, size: float) -> ComplexArray:
+        rms = np.linalg.norm(links, axis=1, keepdims=True) / math.sqrt(links.shape[1])
+        return np.asarray(links + size * rms * complex_normal(rng, links.shape))
+
+    return _spoil(channel, delta, eve_delta, add_noise, direct=True)
+
+
+def _spoil(
+    channel: Channel,
+    delta: float,
+    eve_delta: float,
+    spoil_rows: Callable[[ComplexArray, float], ComplexArray],
+    *,
+    direct: bool,
+) -> Channel:
+    """Apply `spoil_rows` to each receiver's links, with a row for each link on each subcarrier."""
     for name, value in (("delta", delta), ("eve_delta", eve_delta)):
         if not 0 <= value < 1:
             raise InputError(f"the error's {name} is {value}, but must be at least 0 and below 1")
     arrays = channel.arrays()
+    lengths = {"": channel.N, "cascaded": channel.N * channel.M} | ({"direct": channel.M} if direct else {})
     for name, links in arrays.items():
-        if name in ("users", "cascaded_users"):
-            arrays[name] = _displace(links.reshape(channel.K, -1), delta, rng).reshape(links.shape)
-        elif name in ("eve", "cascaded_eve"):
-            arrays[name] = _displace(links.reshape(1, -1), eve_delta, rng).reshape(links.shape)
+        kind, _, who = name.rpartition("_")
+        if kind in lengths and who in ("users", "eve", "eves"):
+            rows = links.reshape(-1, lengths[kind])
+            arrays[name] = spoil_rows(rows, delta if who == "users" else eve_delta).reshape(links.shape)
     return Channel(**arrays)
 
 
@@ -131,35 +167,3 @@ def _displace(links: ComplexArray, delta: float, rng: np.random.Generator) -> Co
     power = np.linalg.norm(links, axis=1, keepdims=True) ** 2
     step = radius * (along + np.sqrt(along**2 + (1 - radius**2) * power)) / (1 - radius**2)
     return np.asarray(links + step * direction)
-
-
-def _gauss_markov(
-    rng: np.random.Generator, shape: tuple[int, ...], correlation: float
-) -> Iterator[ComplexArray]:
-    renewal = math.sqrt(1 - correlation**2)
-    scatter = complex_normal(rng, shape)
-    while True:
-        yield scatter
-        scatter = correlation * scatter + renewal * complex_normal(rng, shape)
-
-
-def _place_receivers(rng: np.random.Generator, users: int) -> RealArray:
-    """Return the users' positions in metres, and then Eve's, who is outside their square."""
-    eve = np.zeros(2)
-    while eve.max() <= _USERS_SIDE:
-        eve = rng.uniform(0, _EVE_SIDE, 2)
-    ground = _CORNER + np.vstack([rng.uniform(0, _USERS_SIDE, (users, 2)), eve])
-    return np.column_stack([ground, np.full(users + 1, _RECEIVER_HEIGHT)])
-
-
-def _station_to_surface(rng: np.random.Generator, antennas: int, elements: int) -> ComplexArray:
-    """Return the line-of-sight matrix G. An element's angles of departure mirror those of arrival."""
-    gain_db = 2 * _ANTENNA_DBI - 35.9 - 22 * math.log10(math.dist(_STATION, _SURFACE))
-    slope = np.sin(rng.uniform(0, 2 * np.pi, (elements, 2))).prod(axis=1, keepdims=True)
-    lag = np.arange(elements)[:, None] - np.arange(antennas)
-    return np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.pi * lag * slope))
-
-
-def _receiver_gain(distances: RealArray, loss_db: float = 0.0) -> RealArray:
-    """Return the amplitude gain over `distances` metres to a user or Eve."""
-    return np.asarray(10 ** ((_ANTENNA_DBI - 33.05 - loss_db - 30 * np.log10(distances)) / 20))

@@ -5,7 +5,7 @@ import pytest
 
 from irsctl import InputError
 from irsctl.simulation.radio import Radio, WorldOptions
-from irsctl.simulation.scenario import Scenario, as_cascaded, with_error
+from irsctl.simulation.scenario import Scenario, as_cascaded, with_error, with_noise
 
 
 def decibels(values):
@@ -19,6 +19,24 @@ def test_a_seed_gives_one_channel_and_starts_its_drift():
     for name, array in first.arrays().items():
         np.testing.assert_array_equal(array, again.arrays()[name])
         assert not np.array_equal(array, other.arrays()[name])
+
+
+@pytest.mark.parametrize(
+    ("model", "users"),
+    [("paper", 5.340610567e-05 + 3.613102945e-07j), ("rician", 8.964983558e-05 - 3.295553584e-05j)],
+)
+def test_seeds_give_the_channels_of_the_first_release(model, users):
+    third = next(islice(Scenario(3, 8, 2, model, True).drift(7, 0.9), 2, None))
+    sums = [third.G.sum(), third.users.sum(), third.direct_eve.sum()]
+    released = [3.037107993e-03 - 1.700906666e-03j, users, 1.998534749e-06 - 3.291465313e-08j]
+    np.testing.assert_allclose(sums, released, rtol=1e-8)
+
+
+def test_few_paths_leave_one_strong_direction_and_links_of_low_rank():
+    channel = Scenario(8, 256, 4, "few-path").draw(0)
+    shares = np.linalg.svd(channel.G, compute_uv=False) ** 2 / np.linalg.norm(channel.G) ** 2
+    assert 0.93 < shares[0] < 0.98
+    assert np.linalg.matrix_rank(channel.G) == np.linalg.matrix_rank(channel.users[0].reshape(16, 16)) == 6
 
 
 @pytest.mark.parametrize("model", ["paper", "rician"])
@@ -73,6 +91,20 @@ def test_the_truth_is_just_inside_the_ball_around_the_rounded_estimate(cascaded,
         np.testing.assert_array_equal(estimate.direct_users, truth.direct_users)
 
 
+@pytest.mark.parametrize("cascaded", [False, True])
+def test_noise_is_gaussian_with_the_stated_size_on_every_link(cascaded):
+    truth, rng = Scenario(2, 4, 3, "rician", direct=True).draw(0), np.random.default_rng(0)
+    truth = as_cascaded(truth) if cascaded else truth
+    estimates = [with_noise(truth, 0.1, 0.3, rng).arrays() for _ in range(500)]
+    for name, true in truth.arrays().items():
+        links = true.reshape(3 if "users" in name else 1, -1)
+        errors = np.array([estimate[name].reshape(links.shape) for estimate in estimates]) - links
+        powers = (abs(errors) ** 2).sum(axis=2) / (abs(links) ** 2).sum(axis=1)
+        delta = 0 if name == "G" else 0.1 if "users" in name else 0.3
+        np.testing.assert_allclose(powers.mean(axis=0), delta**2, rtol=0.12)
+        assert powers.std() == pytest.approx(delta**2 / np.sqrt(links.shape[1]), rel=0.15)
+
+
 def test_pilots_have_the_stated_snr():
     radio, rng = Radio(WorldOptions(pilot_snr_db=17), 64), np.random.default_rng(0)
     channel, patterns = next(radio.channels), np.exp(2j * np.pi * rng.random((500, 64)))
@@ -85,6 +117,8 @@ def test_pilots_have_the_stated_snr():
     ("call", "message"),
     [
         (lambda: Scenario(M=0), "M is 0"),
+        (lambda: Scenario(N=2.5), "whole number"),
+        (lambda: Scenario(delay_spread_ns=-1), "delay_spread_ns is -1"),
         (lambda: Scenario(model="ricean"), "Did you mean 'rician'"),
         (lambda: Scenario().draw(-1), "seed"),
         (lambda: Scenario().drift(0, 1.5), "correlation"),
