@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
-from irsctl.model.errors import InputError, RunError
+from irsctl.model.errors import FigureWarning, InputError, RunError
 from irsctl.model.settings import Settings
 from irsctl.solvers.certificate import Evaluation, evaluate
 from irsctl.solvers.solver import Solver, solve
@@ -36,6 +36,7 @@ __all__ = [
     "Client",
     "Design",
     "Evaluation",
+    "FigureWarning",
     "InputError",
     "RunError",
     "Scenario",

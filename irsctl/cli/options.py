@@ -21,6 +21,7 @@ class Flag:
     kind: Any
     help: str
     convert: Callable[[Any], Any] = lambda value: value
+    negatable: bool = False  # a switch that also has a --no- form, to override a file or a running daemon
 
     @property
     def metavar(self) -> str | None:
@@ -41,9 +42,9 @@ def flag_group(
             if own.name != parameter
         ]
         for name, flag in offered.items():
-            option = typer.Option(
-                f"--{name.replace('_', '-')}", help=flag.help, show_default=False, metavar=flag.metavar
-            )
+            dashed = name.replace("_", "-")
+            spelling = f"--{dashed}/--no-{dashed}" if flag.negatable else f"--{dashed}"
+            option = typer.Option(spelling, help=flag.help, show_default=False, metavar=flag.metavar)
             kind = flag.kind | None
             annotation = Annotated[kind, option]  # type: ignore[valid-type]
             parameters.append(
@@ -77,7 +78,7 @@ def _surface(path: str) -> Any:
 
 
 SETTING_FLAGS = {
-    "mode": Flag(str, "perfect (the default), robust, unknown-eve or sum-rate."),
+    "mode": Flag(str, "perfect (the default), outage, robust, unknown-eve or sum-rate."),
     "power_dbm": Flag(float, "Transmit power budget. Default 20."),
     "noise_dbm": Flag(
         str,
@@ -88,17 +89,26 @@ SETTING_FLAGS = {
     "blocklength": Flag(float, "Channel uses in a packet, or inf. Default 100."),
     "error_prob": Flag(float, "Decoding error probability. Default 1e-5."),
     "leakage_prob": Flag(float, "Information leakage probability. Default 1e-5."),
-    "delta": Flag(float, "Relative channel error, for robust and unknown-eve. Default 0.02."),
+    "delta": Flag(float, "Relative channel error, for outage, robust and unknown-eve. Default 0.02."),
     "eve_delta": Flag(float, "Relative error of Eve's channel. Default: as --delta."),
+    "outage": Flag(float, "The probability that a stream's promise may break, for outage. Default 0.01."),
     "qos": Flag(float, "Each user's rate in bit/s/Hz, for unknown-eve. Default 0.5."),
     "weights": Flag(
         str, "A weight for each user, with commas. Default: all 1.", functools.partial(_numbers, "weights")
     ),
+    "objective": Flag(str, "sum (the default), or max-min for the least weighted rate among the users."),
+    "min_rate": Flag(
+        str,
+        "A floor in bit/s/Hz under the sum: one value, or one for each user with commas. Default 0.",
+        functools.partial(_numbers, "min_rate"),
+    ),
+    "eve_antennas": Flag(int, "How many consecutive rows of eves are one eavesdropper. Default 1."),
+    "eve_cancels": Flag(bool, "Whether Eve removes the other data streams. Default: no.", negatable=True),
     "bits": Flag(int, "Phase bits, from 1 to 8. Default: the board's, or continuous phases without one."),
     "surface": Flag(str, "A file of each state's reflection, or varactor:BITS, instead of --bits.", _surface),
     "effort": Flag(str, "normal (the default) or thorough."),
     "deadline_us": Flag(float, "Return the best design so far after this many microseconds."),
-    "method": Flag(str, "native (the default), or paper for the paper's algorithms on cvxpy."),
+    "method": Flag(str, "native (the default), closed-form for the paper's Algorithm 1, or paper for cvxpy."),
     "seed": Flag(int, "Seed of every random choice. Default 0."),
 }
 

@@ -127,7 +127,7 @@ def _solve_stack(channels: list[Channel], settings: Settings, jobs: int) -> list
 
     workers = min(jobs if jobs > 0 else len(channels), len(channels), cpu_count())
     # The native solver releases the GIL. cvxpy needs processes.
-    prefer = "threads" if settings.method == "native" else "processes"
+    prefer = "processes" if settings.method == "paper" else "threads"
     designs = Parallel(workers, prefer=prefer, return_as="generator")(
         delayed(_solve_draw)(draw, channel, settings) for draw, channel in enumerate(channels)
     )

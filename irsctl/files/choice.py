@@ -70,7 +70,7 @@ def _every_order(name: str) -> list[str]:
 
 
 def _within_limits(fit: Fit) -> bool:
-    return all(fit.sizes[axis] <= limit for axis, limit in LIMITS.items())
+    return all(fit.sizes[axis] <= limit for axis, limit in LIMITS.items() if axis in fit.sizes)
 
 
 def _listing(candidates: Candidates) -> str:
@@ -87,7 +87,7 @@ def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> I
     advice = f"\nThey would fit with:{_remedies(others, reading, rejected=True)}" if others else ""
     if too_large:
         try:
-            check_sizes({axis: too_large[0].sizes[axis] for axis in LIMITS})
+            check_sizes({axis: too_large[0].sizes[axis] for axis in "MNK"})
         except InputError as error:
             return InputError(f"{_listing(candidates)}: {error}{advice}")
     wanted = ", ".join(

@@ -70,13 +70,13 @@ def save_design(path: FilePath, design: Design | Sequence[Design]) -> None:
     arrays[VERSION_NAME] = np.array(1)
     if suffix == ".json":
         plain = {name: _plain(values) for name, values in arrays.items()}
-        write_bytes(path, msgspec.json.encode(dict.fromkeys(Design.__struct_fields__) | plain) + b"\n")
+        write_bytes(path, msgspec.json.encode(dict.fromkeys((*_FIELDS, *_TEXTS)) | plain) + b"\n")
     else:
         save_arrays(path, arrays)
 
 
 def _stacked(designs: list[Design]) -> dict[str, NDArray[Any]]:
-    columns = {name: [getattr(each, name) for each in designs] for name in Design.__struct_fields__}
+    columns = {name: [getattr(each, name) for each in designs] for name in (*_FIELDS, *_TEXTS)}
     # Draws can differ in their count of noise beams. Columns of zeros carry no power.
     if beams := max(0 if Q is None else Q.shape[1] for Q in columns["Q"]):
         filled = [np.zeros((len(designs[0].W), 0), complex) if Q is None else Q for Q in columns["Q"]]

@@ -12,15 +12,20 @@ RealArray = NDArray[np.float64]
 StateArray = NDArray[np.uint8]
 
 
-def complex_array(name: str, value: Any) -> ComplexArray:
-    """Return a finite, read-only, row-major complex128 copy of `value`."""
+def numeric_array(name: str, value: Any) -> NDArray[Any]:
+    """Return `value` as an array of numbers, with no copy if it is one."""
     try:
         given = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers") from error
     if given.dtype.kind not in "iufc":
         raise InputError(f"{name} must hold numbers, not {given.dtype}")
-    array = np.array(given, dtype=np.complex128, order="C")
+    return given
+
+
+def complex_array(name: str, value: Any) -> ComplexArray:
+    """Return a finite, read-only, row-major complex128 copy of `value`."""
+    array = np.array(numeric_array(name, value), dtype=np.complex128, order="C")
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity")
     array.flags.writeable = False

@@ -1,4 +1,4 @@
-"""The two ways in which irsctl refuses or fails, and safe quoting of other people's text."""
+"""The ways in which irsctl refuses, fails or warns, and safe quoting of other people's text."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """Good input, but the job failed: a port, a peer or a solver. Commands exit with 1."""
+
+
+class FigureWarning(UserWarning):
+    """A figure was computed as asked, but is unlikely to hold. The message names the remedy."""
 
 
 def printable(text: object, limit: int = 2000) -> str:

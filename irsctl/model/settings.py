@@ -16,9 +16,16 @@ from irsctl.model.channel import LIMITS, Channel
 from irsctl.model.errors import InputError, printable, suggestion
 from irsctl.model.surface import MAX_BITS, check_rows, ideal_states, state_table
 
-MODES = ("perfect", "robust", "unknown-eve", "sum-rate")
+# The native engine knows a mode, a method and an objective by its index.
+MODES = ("perfect", "robust", "unknown-eve", "sum-rate", "outage")
 EFFORTS = ("normal", "thorough")
-METHODS = ("native", "paper")
+METHODS = ("native", "paper", "closed-form")
+OBJECTIVES = ("sum", "max-min")
+ERROR_MODES = ("robust", "unknown-eve", "outage")  # those that allow for `delta`
+
+_MODES_OF_METHOD = {"paper": MODES[:4], "closed-form": ("perfect", "sum-rate")}
+# The first release refuses a stored setting that it does not know.
+_ADDED_SINCE_RELEASE = ("outage", "objective", "min_rate", "eve_antennas", "eve_cancels")
 
 _DBM_LIMIT = 300.0
 _RANGES = {
@@ -29,6 +36,7 @@ _RANGES = {
     "leakage_prob": (1e-300, 0.5),
     "delta": (0.0, 1.0),
     "eve_delta": (0.0, 1.0),
+    "outage": (1e-9, 0.5),
     "qos": (1e-9, 60.0),
     "deadline_us": (1e-3, math.inf),
 }
@@ -60,6 +68,11 @@ class Settings:
     deadline_us: float | None = None
     method: str = "native"
     seed: int = 0
+    outage: float = 0.01
+    objective: str = "sum"
+    min_rate: float | Sequence[float] = 0.0
+    eve_antennas: int = 1
+    eve_cancels: bool = False
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -67,12 +80,17 @@ class Settings:
             "effort": _choice("effort", self.effort, EFFORTS),
             "method": _choice("method", self.method, METHODS),
             "seed": _integer("seed", self.seed, 0, 2**63 - 1),
+            "objective": _choice("objective", self.objective, OBJECTIVES),
+            "eve_antennas": _integer("eve_antennas", self.eve_antennas, 1, LIMITS["E"]),
+            "eve_cancels": _boolean("eve_cancels", self.eve_cancels),
         }
         for name, (low, high) in _RANGES.items():
             if getattr(self, name) is not None or name not in _OPTIONAL:
                 checked[name] = _number(name, getattr(self, name), low, high)
         noise = _numbers("noise_dbm", self.noise_dbm, -_DBM_LIMIT, _DBM_LIMIT)
         checked["noise_dbm"] = noise[0] if len(noise) == 1 else noise
+        floors = _numbers("min_rate", self.min_rate, 0.0, 1000.0)
+        checked["min_rate"] = floors[0] if len(floors) == 1 else floors
         if self.weights is not None:
             checked["weights"] = _numbers("weights", self.weights, 0.0, 1e12)
             if not any(checked["weights"]):
@@ -85,6 +103,52 @@ class Settings:
             checked["surface"] = state_table(self.surface)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self._check_together()
+
+    def _check_together(self) -> None:
+        if self.objective != "sum" and self.has_floors:
+            raise InputError(
+                f"min_rate needs objective 'sum', but objective is {self.objective!r}, which raises the "
+                "least rate as far as it can go"
+            )
+        modes = _MODES_OF_METHOD.get(self.method, MODES)
+        if self.mode not in modes:
+            able = [method for method in METHODS if self.mode in _MODES_OF_METHOD.get(method, MODES)]
+            raise InputError(
+                f"method {self.method!r} serves the modes {', '.join(modes)}, but mode is {self.mode!r}: "
+                f"use method {' or '.join(map(repr, able))}"
+            )
+        self._check_serves(self._extension())
+
+    def _extension(self, channel: Channel | None = None) -> str | None:
+        """Name something that goes beyond one carrier, one single-antenna Eve and the plain sum."""
+        if channel is not None and channel.frequencies is not None:
+            return "subcarriers"
+        if self.eve_antennas > 1:
+            return "an Eve with several antennas (eve_antennas)"
+        if channel is not None and channel.E > 1:
+            return "several Eves"
+        if self.eve_cancels:
+            return "an Eve who cancels (eve_cancels)"
+        if self.objective != "sum":
+            return f"objective {self.objective!r}"
+        return "min_rate" if self.has_floors else None
+
+    def _check_serves(self, extension: str | None) -> None:
+        if extension is None:
+            return
+        if self.mode in ("robust", "unknown-eve"):
+            method = "" if self.method == "native" else " and method 'native'"
+            raise InputError(
+                f"mode {self.mode!r} has no bound for {extension}: use mode 'outage'{method}, "
+                "which allows for channel error too"
+            )
+        if self.method != "native":
+            raise InputError(f"method {self.method!r} does not serve {extension}: use method 'native'")
+
+    def is_basic(self, channel: Channel) -> bool:
+        """Whether this is the paper's problem: one carrier, the plain sum, and one plain Eve at most."""
+        return self._extension(channel) is None
 
     def replace(self, /, **changes: Any) -> Settings:
         """Return these settings with `changes`, or refuse them whole. A misspelt name gets a suggestion."""
@@ -118,6 +182,14 @@ class Settings:
                 plain[name] = "inf"
         return plain
 
+    def to_stored(self) -> dict[str, Any]:
+        """Return `to_plain` without the newer settings that are at their defaults, so older readers cope."""
+        return {
+            name: value
+            for name, value in self.to_plain().items()
+            if name not in _ADDED_SINCE_RELEASE or value != getattr(_DEFAULTS, name)
+        }
+
     @staticmethod
     def from_plain(plain: Mapping[str, Any], base: Settings | None = None) -> Settings:
         """Return `base` (or the defaults) changed by values in the form of `to_plain`."""
@@ -137,12 +209,18 @@ class Settings:
 
     def check_fits(self, channel: Channel) -> None:
         """Refuse a channel that these settings cannot be used on."""
-        if self.mode in ("perfect", "robust") and not channel.has_eve:
+        if self.mode in ("perfect", "robust", "outage") and not channel.has_eve:
             raise InputError(
                 f"eve is missing, and mode {self.mode!r} needs her channel: "
                 "give eve (or cascaded_eve), or use mode 'unknown-eve' or 'sum-rate'"
             )
-        for name in ("noise_dbm", "weights"):
+        if channel.E % self.eve_antennas:
+            raise InputError(
+                f"eve_antennas is {self.eve_antennas}, but E is {channel.E}: each eavesdropper takes "
+                f"{self.eve_antennas} consecutive rows of eves, so E must be a multiple of that"
+            )
+        self._check_serves(self._extension(channel))
+        for name in ("noise_dbm", "weights", "min_rate"):
             values = getattr(self, name)
             if isinstance(values, tuple) and len(values) != channel.K:
                 raise InputError(f"{name} has {len(values)} values, but K is {channel.K}")
@@ -159,26 +237,28 @@ class Settings:
         return self.surface if self.bits is None else ideal_states(self.bits)
 
     @property
-    def backoffs(self) -> tuple[float, float]:
+    def dispersion_penalties(self) -> tuple[float, float]:
         """ξ for the users and for Eve, in nats. Both are 0 for long blocks."""
         root = math.sqrt(self.blocklength)
         user, eve = (abs(NormalDist().inv_cdf(p)) / root for p in (self.error_prob, self.leakage_prob))
         return user, eve
 
+    backoffs = dispersion_penalties  # its first name, which programs may use
+
     @property
     def deltas(self) -> tuple[float, float]:
         """δ for the users and for Eve. Both are 0 in the modes that trust the estimate."""
-        if self.mode not in ("robust", "unknown-eve"):
+        if self.mode not in ERROR_MODES:
             return 0.0, 0.0
         return self.delta, self.delta if self.eve_delta is None else self.eve_delta
 
     @property
     def target_sinr(self) -> float:
         """The least SINR at which a user's rate reaches `qos`."""
-        backoff, nats, sinr = self.backoffs[0], self.qos * math.log(2), math.inf
+        penalty, nats, sinr = self.dispersion_penalties[0], self.qos * math.log(2), math.inf
         # From above, the fixed point falls to the largest root, and is safe wherever it stops.
         for _ in range(200):
-            last, sinr = sinr, math.expm1(nats + backoff * math.sqrt(2 / (1 + 1 / sinr)))
+            last, sinr = sinr, math.expm1(nats + penalty * math.sqrt(2 / (1 + 1 / sinr)))
             if sinr >= last:
                 break
         return sinr
@@ -191,6 +271,14 @@ class Settings:
 
     def user_weights(self, users: int) -> RealArray:
         return np.ones(users) if self.weights is None else np.array(self.weights, dtype=float)
+
+    @property
+    def has_floors(self) -> bool:
+        return any(self.min_rate) if isinstance(self.min_rate, tuple) else bool(self.min_rate)
+
+    def rate_floors(self, users: int) -> RealArray:
+        """Return each user's `min_rate` in bit/s/Hz. A user of weight 0 has none."""
+        return np.where(self.user_weights(users) > 0, np.asarray(self.min_rate, dtype=float), 0.0)
 
 
 SETTING_NAMES = tuple(field.name for field in fields(Settings))
@@ -226,6 +314,12 @@ def _numbers(name: str, value: object, low: float, high: float) -> tuple[float, 
     if not 1 <= len(values) <= LIMITS["K"]:
         raise InputError(f"{name} has {len(values)} values, but K is from 1 to {LIMITS['K']}")
     return tuple(_number(name, item, low, high) for item in values)
+
+
+def _boolean(name: str, value: object) -> bool:
+    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} is {printable(repr(value), 80)}, but must be true or false")
+    return bool(value)
 
 
 def _integer(name: str, value: object, low: int, high: int) -> int:
