@@ -70,18 +70,18 @@ def true_rates(
     heard = channel.effective(reflection) @ beams
     heard = heard.reshape(-1, *heard.shape[-2:])  # subcarriers × receivers × beams
     amplitudes = np.sqrt(settings.noise_w(K) / len(heard))
-    user_backoff, eve_backoff = settings.backoffs
+    user_penalty, eve_penalty = settings.dispersion_penalties
     others = 1 - np.eye(K, heard.shape[-1])  # for each stream, the beams that are not its own
 
     powers = np.abs(heard[:, :K] / amplitudes[:K, None]) ** 2
     sinr = np.diagonal(powers, axis1=1, axis2=2) / (1 + (powers * others).sum(axis=2))
-    rates = np.maximum(_coded_rate(sinr, -user_backoff), 0)
+    rates = np.maximum(_coded_rate(sinr, -user_penalty), 0)
     if heard.shape[1] == K:
         return rates, np.zeros(K)
-    if getattr(settings, "eve_cancels", False):
+    if settings.eve_cancels:
         others[:, :K] = 0
-    eves = heard[:, K:].reshape(len(heard), -1, getattr(settings, "eve_antennas", 1), heard.shape[-1])
-    return rates, _coded_rate(_combined_sinr(eves / amplitudes[K], others), eve_backoff).max(axis=0)
+    eves = heard[:, K:].reshape(len(heard), -1, settings.eve_antennas, heard.shape[-1])
+    return rates, _coded_rate(_combined_sinr(eves / amplitudes[K], others), eve_penalty).max(axis=0)
 
 
 def _combined_sinr(heard: ComplexArray, jamming: RealArray) -> RealArray:
@@ -96,7 +96,7 @@ def _combined_sinr(heard: ComplexArray, jamming: RealArray) -> RealArray:
     return np.maximum(combined.real, 0)
 
 
-def _coded_rate(sinr: RealArray, backoff: float) -> RealArray:
+def _coded_rate(sinr: RealArray, penalty: float) -> RealArray:
     """Return bit/s/Hz for a packet that is coded across the subcarriers of the first axis."""
     dispersion = (2 * sinr / (1 + sinr)).mean(axis=0)
-    return np.asarray((np.log1p(sinr).mean(axis=0) + backoff * np.sqrt(dispersion)) / math.log(2))
+    return np.asarray((np.log1p(sinr).mean(axis=0) + penalty * np.sqrt(dispersion)) / math.log(2))

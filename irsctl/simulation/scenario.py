@@ -9,15 +9,15 @@ from numbers import Integral, Real
 import numpy as np
 
 from irsctl.model.arrays import ComplexArray
-from irsctl.model.channel import Channel, check_sizes
+from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.layout import check_sizes
 from irsctl.simulation.propagation import MODELS, Band, complex_normal, direct_paths, place_receivers
 
 __all__ = ["MODELS", "Scenario", "as_cascaded", "complex_normal", "with_error", "with_noise"]
 
 _CARRIER_HZ = 5.5e9  # it only labels the subcarriers
 _RANGES = {"bandwidth_mhz": (0.001, 10_000), "delay_spread_ns": (0, 1_000_000)}
-_NO_AXIS = (("E", 0), ("E", 1), ("F", 1))
 # Rounding to complex64 moves an array by at most 6e-8 of its norm. A cascade rounds two factors.
 _ROUNDING = 2e-7
 
@@ -49,8 +49,7 @@ class Scenario:
         for axis, size in sizes.items():
             if not isinstance(size, Integral):
                 raise InputError(f"{axis} is {printable(repr(size), 80)}, but must be a whole number")
-        # With no Eve, or one on one carrier, a channel has no such axis.
-        check_sizes({axis: size for axis, size in sizes.items() if (axis, size) not in _NO_AXIS})
+        check_sizes(sizes | {"E": self.E or 1})  # Eve may be unknown
         if self.model not in MODELS:
             raise InputError(
                 f"model is {printable(repr(self.model), 80)}, but must be one of {', '.join(MODELS)}."
@@ -93,9 +92,7 @@ class Scenario:
 
     def _by_receiver(self, prefix: str, links: ComplexArray) -> dict[str, ComplexArray]:
         arrays = {f"{prefix}users": links[:, : self.K]}
-        if self.E == 1:
-            arrays[f"{prefix}eve"] = links[:, self.K]
-        elif self.E:
+        if self.E:
             arrays[f"{prefix}eves"] = links[:, self.K :]
         return arrays
 

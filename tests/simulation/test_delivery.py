@@ -45,3 +45,30 @@ def test_rates_agree_with_the_native_ones():
     rates, leaks = true_rates(channel, W, Q, x, settings)
     assert min(native.secrecy_rates) > 0
     np.testing.assert_allclose([rates, rates - leaks], [native.rates, native.secrecy_rates], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("antennas", "cancels"), [(1, False), (1, True), (2, False), (2, True)])
+def test_subcarriers_and_eves_follow_the_formula_term_by_term(antennas, cancels):
+    F, K, rng = 3, 2, np.random.default_rng(0)
+    channel, x = Scenario(4, 8, K, "rician", E=4, F=F).draw(0), np.exp(1j * np.arange(8))
+    settings = Settings(eve_antennas=antennas, eve_cancels=cancels, error_prob=0.4)
+    beams = 0.1 * complex_normal(rng, (F, 4, K + 1))
+    heard = channel.effective(x) @ beams / np.sqrt(settings.noise_w(K)[0] / F)
+
+    def coded(rows, stream, jamming, penalty):
+        sinr = np.array(
+            [
+                z[:, stream].conj()
+                @ np.linalg.inv(np.eye(len(rows)) + z[:, jamming] @ z[:, jamming].conj().T)
+                @ z[:, stream]
+                for z in heard[:, rows]
+            ]
+        ).real
+        return (np.log(1 + sinr).mean() + penalty * np.sqrt((2 * sinr / (1 + sinr)).mean())) / np.log(2)
+
+    user_penalty, eve_penalty = settings.dispersion_penalties
+    rates, leaks = true_rates(channel, beams[..., :K], beams[..., K:], x, settings)
+    for k in range(K):
+        assert rates[k] == pytest.approx(coded([k], k, [1 - k, K], -user_penalty))
+        eves, jamming = np.arange(K, K + 4).reshape(-1, antennas), [K] if cancels else [1 - k, K]
+        assert leaks[k] == pytest.approx(max(coded(rows, k, jamming, eve_penalty) for rows in eves))

@@ -69,8 +69,45 @@ def test_drift_is_stationary_with_the_stated_correlation(model, name):
     assert decibels(scatter[:1000]) == pytest.approx(decibels(scatter[1000:]), abs=0.3)
 
 
-def test_the_cascaded_form_is_the_same_channel():
-    channel, x = Scenario(direct=True).draw(0), np.exp(1j * np.arange(16))
+@pytest.mark.parametrize("model", ["rician", "few-path"])
+def test_the_scatter_has_the_stated_delay_spread(model):
+    scenario = Scenario(1, 16, 8, model, F=2, bandwidth_mhz=0.2, delay_spread_ns=80)
+    links = np.array([channel.users for channel in islice(scenario.drift(0, 0), 400)])
+    np.testing.assert_allclose(np.diff(scenario.draw(0).frequencies), 1e5)
+    low, high = (links - links.mean(axis=0)).swapaxes(0, 1)
+    # Over a small step, the correlation falls as 1 − (2π step spread)²/2.
+    correlation = abs(np.vdot(low, high)) / (np.linalg.norm(low) * np.linalg.norm(high))
+    assert np.sqrt(2 * (1 - correlation)) / (2 * np.pi * 1e5) == pytest.approx(80e-9, rel=0.05)
+
+
+@pytest.mark.parametrize("model", ["paper", "rician", "few-path"])
+def test_more_eves_and_subcarriers_keep_the_placement_and_its_power(model):
+    wide = Scenario(2, 64, 3, model, True, E=3, F=8).draw(0)
+    assert (wide.eves.shape, wide.direct_eves.shape, wide.G.shape) == ((8, 3, 64), (8, 3, 2), (8, 64, 2))
+    one, three, none = (Scenario(2, 64, 3, model, E=E).draw(0) for E in (1, 3, 0))
+    assert (one.frequencies, none.has_eve) == (None, False)
+    np.testing.assert_array_equal(one.G, three.G)
+    if model == "rician":
+        np.testing.assert_array_equal(one.users, none.users)
+        np.testing.assert_array_equal(one.eve, three.eves[0])
+        assert decibels(wide.users) == pytest.approx(decibels(one.users), abs=0.7)
+
+
+@pytest.mark.parametrize("spoil", [with_error, with_noise])
+def test_each_link_on_each_subcarrier_has_its_own_error(spoil):
+    truth = Scenario(2, 256, 2, "rician", E=3, F=4).draw(0)
+    estimate = spoil(truth, 0.1, 0.2, np.random.default_rng(0))
+    np.testing.assert_array_equal(estimate.frequencies, truth.frequencies)
+    for name, delta in (("users", 0.1), ("eves", 0.2)):
+        true, error = getattr(truth, name), getattr(estimate, name) - getattr(truth, name)
+        np.testing.assert_allclose(
+            np.linalg.norm(error, axis=2) / np.linalg.norm(true, axis=2), delta, rtol=0.12
+        )
+
+
+@pytest.mark.parametrize("sizes", [{}, {"E": 3}, {"F": 6}, {"E": 2, "F": 6}], ids=str)
+def test_the_cascaded_form_is_the_same_channel(sizes):
+    channel, x = Scenario(direct=True, **sizes).draw(0), np.exp(1j * np.arange(16))
     np.testing.assert_allclose(as_cascaded(channel).effective(x), channel.effective(x))
 
 
