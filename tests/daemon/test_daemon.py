@@ -23,7 +23,8 @@ from irsctl.recording.format import Published, Recording
 from irsctl.wire.messages import INPUTS, MAX_MESSAGE_BYTES, Decision, Estimate, Hold, encode
 from tests.daemon.support import PATIENCE_S, PATIENT, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
 
-FREE_PORTS = [f"--{name}=tcp://127.0.0.1:*" for name in ("estimates", "decisions", "control")]
+ANY_ADDRESSES = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
+FREE_PORTS = [f"--{name}={address}" for name, address in ANY_ADDRESSES.items()]
 
 
 def irsctl(*words):
@@ -311,6 +312,16 @@ def test_it_records_serves_metrics_and_reports_its_tuning(make_daemon, emulated_
         assert 'irsctl_events_total{event="decisions"} 1.0' in page.read().decode()
     assert daemon.stop() == 0
     assert Published(encode(decision)) in list(Recording(tmp_path / "run"))
+
+
+def test_a_recording_is_replaced_only_with_overwrite(tmp_path):
+    (tmp_path / "run").write_text("a day's work")
+    flags = {"port": str(tmp_path / "board"), "record": str(tmp_path / "run"), **ANY_ADDRESSES}
+    with pytest.raises(InputError, match="--overwrite"):
+        Daemon(DaemonConfig.from_plain(flags)).close()
+    assert (tmp_path / "run").read_text() == "a day's work"
+    Daemon(DaemonConfig.from_plain(flags | {"overwrite": True})).close()
+    assert len(list(Recording(tmp_path / "run"))) == 1
 
 
 def test_the_priority_that_it_reports_is_the_one_that_it_has(make_daemon, emulated_board):
