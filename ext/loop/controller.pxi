@@ -48,7 +48,9 @@ cdef class Controller:
     cdef Plan _decided  # behind the decision in force
     cdef Plan _going_out  # what `done` refers to
     cdef bint _outpaced, _was_outpaced  # whether an estimate came during this flight; the last
+    cdef bint _hold_going_out
     cdef int64_t _repeat_ns, _superseded
+    cdef int64_t _switch_ns  # when the guard ends or a switch starts to pay, if the last step waited for that
 
     def __init__(self, Board board not None, settings, options=None, sounding=None, make_solver=wire_solver):
         self.board = board
@@ -62,14 +64,18 @@ cdef class Controller:
     cpdef int64_t due_ns(self) except? -1:
         """Return when `step` must be called again, even if nothing arrives."""
         if self._decided is not None and self._decided.arrival.sounding is None:
-            return self._decided.arrival.fresh_until + 1
-        if self.is_sounding and self.sounder.session is not None:
+            return min(self._switch_ns, self._decided.arrival.fresh_until + 1)
+        if self.is_sounding and self.sounder.session is not None and self._switch_ns == INT64_MAX:
             return min(self._repeat_ns, self.sounder.session.due_ns)
-        return self._repeat_ns
+        return min(self._switch_ns, self._repeat_ns)
 
     def count_events(self):
         """Return every count, the tally's too. Any thread may call this."""
-        apart = {"superseded": self.arrivals.superseded, "below_min_gain": self.planner.below_min_gain}
+        apart = {
+            "superseded": self.arrivals.superseded,
+            "below_min_gain": self.planner.below_min_gain,
+            "below_guard_cost": self.planner.below_guard_cost,
+        }
         return dict(self.tally.counters) | <dict>self.counts | apart
 
     cpdef offer(self, Arrival arrival):
@@ -123,6 +129,7 @@ cdef class Controller:
     cpdef step(self, int64_t now):
         cdef Board board = self.board
         cdef Planner planner = self.planner
+        self._switch_ns = INT64_MAX
         if board.info is not planner.info:
             self._adopt_board(now)
         if planner.settings is None:
@@ -145,6 +152,12 @@ cdef class Controller:
             if self._landed is not None or wanted is not None:
                 self._forget_flight()
             return self._hold_for_estimate(now, arrival)
+        if wanted is None and shown is not None and shown.better is not None and self._planned is shown.arrival:
+            if now < shown.better_pays_ns:
+                self._switch_ns = shown.better_pays_ns
+            elif shown.arrival is arrival and shown.settings is planner.settings:
+                wanted = self._wanted = shown.better
+                shown.better = None
         if wanted is not None and wanted.arrival is arrival:
             if wanted.pattern == confirmed:
                 self.counts.unchanged += 1
@@ -152,6 +165,8 @@ cdef class Controller:
                 if shown is None or shown.arrival is not arrival or shown.settings is not wanted.settings:
                     self._ready = wanted
             elif board.ready:
+                if self._waits_for_guard(now):
+                    return self._hold(now, "switching", "the pattern is about to change", quietly=True)
                 self._sent = self._going_out = wanted
                 self._wanted = None
                 return wanted.pattern
@@ -169,6 +184,8 @@ cdef class Controller:
         """Note that the last pattern or message has just gone out, in a call that took `call_ns`."""
         cdef Plan plan = self._going_out
         self._going_out = None
+        if self._hold_going_out:
+            self._hold_going_out, self.planner.guard.held_ns = False, self.planner.guard.held_ns or now
         if plan is None:
             return
         if plan is self._sent:
@@ -201,7 +218,7 @@ cdef class Controller:
         cdef Plan plan, flight
         try:
             if pattern is None:
-                plan = self._wanted = self.planner.plan(arrival, self.board.confirmed)
+                plan = self._wanted = self.planner.plan(arrival, self.board.confirmed, now)
                 self._planned = arrival
             else:
                 plan = self._ready = self.planner.beams(arrival, pattern)
@@ -212,6 +229,8 @@ cdef class Controller:
                 self._outpaced = False  # only bad estimates have come since
             return self.step(now)
         plan.started, arrival.solved = now, True
+        if plan.better is not None:
+            plan.better.started = now
         if plan.cut_short:
             self.tally.counters["deadlines"] += 1
         return plan
@@ -222,7 +241,7 @@ cdef class Controller:
         cdef bint wait, switching = self.board.in_flight is not None or self._wanted is not None
         if switching:
             # Unless estimates outpace the board, this one's own pattern lands before the next is here.
-            wait = planner.wait_for_board or not (self._outpaced or self._was_outpaced)
+            wait = planner.wait_for_board or planner.guard.guard_ns or not (self._outpaced or self._was_outpaced)
             if wait or not planner.covers(arrival, confirmed):
                 if decided is not None and now <= decided.arrival.fresh_until:
                     return None
@@ -238,6 +257,7 @@ cdef class Controller:
             return self._solve(arrival, confirmed, now)
         if plan is not decided:
             self._decided = self._going_out = plan
+            planner.guard.held_ns = 0
             plan.decision.set_switching(switching)
             self.in_force = plan.decision
         elif arrival.sounding is None or now < self._repeat_ns:
@@ -245,6 +265,12 @@ cdef class Controller:
         # A sounded decision is repeated, as no new estimate will come to tell a late subscriber.
         self._repeat_ns = now + REPEAT_NS
         return self.in_force
+
+    cdef bint _waits_for_guard(self, int64_t now) noexcept:
+        cdef int64_t earliest = self.planner.guard.earliest_write_ns()
+        if now < earliest:
+            self._switch_ns = earliest
+        return now < earliest
 
     cdef _sound_if_due(self, int64_t now):
         if self.sounder.is_due(now):
@@ -263,7 +289,7 @@ cdef class Controller:
             hold = self._hold(now, "probing", "the surface is playing probe patterns")
         else:
             hold = self._hold_for_board(now)
-        if hold is not None:
+        if hold is not None or self._waits_for_guard(now):
             return hold
         outcome = sounder.step(now)
         self._follow_sounder()
@@ -278,7 +304,7 @@ cdef class Controller:
         held = self.in_force
         if isinstance(held, Hold) and now < self._repeat_ns and (quietly or held.reason == reason):
             return None
-        self._decided = None
+        self._decided, self._hold_going_out = None, True
         self._repeat_ns = now + REPEAT_NS
         self.tally.counters["holds"] += 1
         self.in_force = hold = Hold(VERSION, reason, detail)
@@ -316,6 +342,7 @@ cdef class Controller:
     cdef _land(self, Plan sent, int64_t now):
         if self.board.confirmed == sent.pattern:
             sent.confirmed = self.board.acknowledged_ns or now
+            self.planner.guard.note_latch(sent.written, now)
             self._landed = self._ready = sent
             self._sent = None
         else:

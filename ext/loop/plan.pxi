@@ -87,6 +87,8 @@ cdef class Plan:
     cdef object settings
     cdef DecisionFrame decision
     cdef bint cut_short
+    cdef Plan better  # another pattern's plan, which does not pay for its guard before `better_pays_ns`
+    cdef int64_t better_pays_ns
     cdef int64_t started, written, confirmed, write_call
     cdef public int64_t solve_ns  # the solver's own time
 

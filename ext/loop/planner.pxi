@@ -16,7 +16,8 @@ cdef class Planner:
     cdef readonly object settings  # with the board's states; None until a board fits
     cdef readonly object options, info
     cdef readonly str misfit  # how the user's settings contradict the board
-    cdef readonly int64_t below_min_gain
+    cdef readonly int64_t below_min_gain, below_guard_cost
+    cdef Guard guard
     cdef int64_t stale_ns  # this and the next two lines copy `options`
     cdef double min_gain
     cdef bint wait_for_board, sounds_by_itself
@@ -28,7 +29,7 @@ cdef class Planner:
     cdef bint fitting_eve
 
     def __init__(self, settings, options, make_solver):
-        self.make_solver, self.backlog = make_solver, Backlog()
+        self.make_solver, self.backlog, self.guard = make_solver, Backlog(), Guard()
         self.configure(settings, options)
 
     cdef bint adopt(self, info) except -1:
@@ -52,6 +53,7 @@ cdef class Planner:
         self.asked, self.options, self.misfit, self.fitting_N = asked, options, "", 0
         self.stale_ns, self.min_gain = int(options.stale_ms * 1e6), options.min_gain
         self.wait_for_board, self.sounds_by_itself = options.wait_for_board, options.sound_every > 0
+        self.guard.guard_ns = int(options.guard_us * 1000)
 
     cdef tuple misfit_of(self, Arrival arrival):
         """Return the cause and the reason, if an estimator's channel cannot be solved here."""
@@ -71,21 +73,29 @@ cdef class Planner:
         """Tell whether the channel under `pattern` is known. A sounding in blocks covers only its own."""
         return arrival.sounding is None or arrival.sounding.blocks.reduce(pattern) is not None
 
-    cdef Plan plan(self, Arrival arrival, bytes confirmed):
+    cdef Plan plan(self, Arrival arrival, bytes confirmed, int64_t now):
         """Solve for a pattern and its beams. The pattern is `confirmed` if no other gains enough."""
         cdef PlanSolver solver = self.solver_of(arrival)
         cdef Plan staying, moving = solver.plan(arrival, None, confirmed)
-        if not self.min_gain or confirmed is None or moving.pattern == confirmed:
+        cdef bint silences = self.guard.guard_ns and not self.guard.held_ns
+        if not (self.min_gain or silences) or confirmed is None or not self.covers(arrival, confirmed):
             return moving
-        if not self.covers(arrival, confirmed):
+        if moving.pattern == confirmed:
+            self.guard.pays_at(confirmed, 0, 0, now)
             return moving
-        moving_merit = merit(solver.design(), self.settings)
+        cdef double moving_merit = merit(solver.design(), self.settings)
         staying = solver.plan(arrival, confirmed, confirmed)
         moving.solve_ns = staying.solve_ns = moving.solve_ns + staying.solve_ns
-        if moving_merit > merit(solver.design(), self.settings) * (1 + self.min_gain):
-            return moving
-        self.below_min_gain += 1
-        return staying
+        cdef double staying_merit = merit(solver.design(), self.settings)
+        cdef int64_t pays_ns = self.guard.pays_at(moving.pattern, staying_merit, moving_merit, now)
+        if self.min_gain and moving_merit <= staying_merit * (1 + self.min_gain):
+            self.below_min_gain += 1
+            return staying
+        if silences and pays_ns > now:
+            self.below_guard_cost += 1
+            staying.better, staying.better_pays_ns = moving, pays_ns
+            return staying
+        return moving
 
     cdef Plan beams(self, Arrival arrival, bytes pattern):
         """Solve only the beams, for a pattern that `arrival` covers."""

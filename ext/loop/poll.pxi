@@ -18,7 +18,20 @@ cdef extern from "<poll.h>" nogil:
         short events, revents
 
     short POLLIN
-    int poll(pollfd *descriptors, unsigned long count, int timeout_ms)
+
+# A guard is a few milliseconds of silence, so its end must not be rounded up to the next one.
+cdef extern from * nogil:
+    """
+    static int poll_ns(struct pollfd *descriptors, nfds_t count, int64_t timeout_ns) {
+    #ifdef __linux__
+        struct timespec timeout = {timeout_ns / 1000000000, timeout_ns % 1000000000};
+        return ppoll(descriptors, count, &timeout, NULL);
+    #else
+        return poll(descriptors, count, (int)((timeout_ns + 999999) / 1000000));
+    #endif
+    }
+    """
+    int poll_ns(pollfd *descriptors, unsigned long count, int64_t timeout_ns)
 
 cdef extern from "<sched.h>" nogil:
     int sched_yield()
@@ -142,7 +155,7 @@ cdef class Loop:
             now = entered
             while True:
                 awake = has_work or self.busy_poll or now < self.awake_until or now >= due
-                ready = poll(self.polled, self.polled_count, 0 if awake else (due - now + MS - 1) // MS)
+                ready = poll_ns(self.polled, self.polled_count, 0 if awake else due - now)
                 cause = errno
                 now = monotonic_ns()
                 if ready or has_work or now >= due or now - entered > LONGEST_SPIN_NS:

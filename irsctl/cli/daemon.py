@@ -16,6 +16,11 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 LOOP_FLAGS = {
     "stale_ms": Flag(float, "Hold when the newest estimate is older than this. Default 1000."),
     "min_gain": Flag(float, "Change the pattern only for this share more, such as 0.02 for 2%. Default 0."),
+    "guard_us": Flag(
+        float,
+        "Publish a hold at least this long before each latch, and no decision until it is confirmed. The "
+        "pattern then changes only when the gain pays for the silence. Default 0, which is off.",
+    ),
     "wait_for_board": Flag(bool, "Publish no decisions while a pattern is in flight."),
     "stuck": Flag(str, "Elements that never move, as element=state with commas: 3=0,17=1."),
     "sound_every": Flag(float, "Sound the channel at the start, and this many seconds after each sounding."),

@@ -20,6 +20,22 @@ _MIND_S = 0.01
 _HEAVY = 50_000
 
 
+def in_background(job: Callable[..., _Result], *arguments: Any) -> Future[_Result]:
+    """Start `job` on a thread of its own."""
+    outcome: Future[_Result] = Future()
+
+    def work() -> None:
+        drop_priority()  # or, pinned to the loop's CPU, it would keep the loop from running
+        try:
+            outcome.set_result(job(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    # Not an executor's thread: the process must be able to stop without waiting for the job.
+    threading.Thread(target=work, name="irsctl-solve", daemon=True).start()
+    return outcome
+
+
 class MindedSolver:
     """Stands for the solver that `make` gives, and calls `mind` every few milliseconds of a long solve."""
 
@@ -54,17 +70,7 @@ class MindedSolver:
         return self._light
 
     def _in_thread(self, job: Callable[..., _Result], *arguments: Any) -> _Result:
-        outcome: Future[_Result] = Future()
-
-        def work() -> None:
-            drop_priority()  # or, pinned to the loop's CPU, it would keep `mind` from running
-            try:
-                outcome.set_result(job(*arguments))
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        # Not an executor's thread: the process must be able to stop without waiting for the solve.
-        threading.Thread(target=work, name="irsctl-solve", daemon=True).start()
+        outcome = in_background(job, *arguments)
         while not wait([outcome], _MIND_S).done:
             self._mind()
         return outcome.result()

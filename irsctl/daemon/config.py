@@ -27,6 +27,7 @@ class LoopOptions(msgspec.Struct, frozen=True, kw_only=True):
 
     stale_ms: float = 1000.0
     min_gain: float = 0.0
+    guard_us: float = 0.0  # 0 means no guard
     wait_for_board: bool = False
     stuck: str = ""  # element=state pairs, with commas
     sound_every: float = 0.0  # seconds; 0 means only on request
@@ -35,6 +36,7 @@ class LoopOptions(msgspec.Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         check_range("stale_ms", self.stale_ms, 1, _YEAR_S * 1000)
         check_range("min_gain", self.min_gain, 0, 1)
+        check_range("guard_us", self.guard_us, 0, 10_000_000)
         check_range("sound_every", self.sound_every, 0, _YEAR_S)
         self.stuck_states()
 

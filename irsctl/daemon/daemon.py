@@ -169,6 +169,7 @@ class Daemon:
         self._board.service(now)
         if (hold := self.controller.mind(now)) is not None:
             self._loop.publish(hold)
+            self.controller.done(monotonic_ns())
         self._control.serve(solving=True)
         if now >= self._loop.chores_ns:
             self._look_around(now)

@@ -10,6 +10,10 @@ class Tally:
         self.news: list[str] = []  # of events that need be no fault
         self.last_rejection = ""
 
+    def refuse(self, cause: str, seq: int, reason: object) -> None:
+        """Reject an estimate, and have its sender told."""
+        self.reject(cause, f"estimate {seq}", reason)
+
     def reject(self, cause: str, what: str, reason: object) -> None:
         self.counters["rejected"] += 1
         self.counters[f"rejected_{cause}"] += 1

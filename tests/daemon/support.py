@@ -6,8 +6,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from irsctl._native.loop import Arrival, Controller, DecisionFrame, EstimateReader, Plan
+from irsctl._native.loop import Arrival, DecisionFrame, EstimateReader, Plan
 from irsctl.boards.board import Board, BoardInfo
+from irsctl.daemon.assembly import make_controller
 from irsctl.daemon.config import LoopOptions
 from irsctl.model.settings import Settings
 from irsctl.simulation.scenario import Scenario
@@ -99,7 +100,9 @@ class Bench:
         self.board = ScriptedBoard()
         if plugged:
             self.board.plug()
-        self.controller = Controller(self.board, settings or Settings(), LoopOptions(**options), sounding)
+        self.controller = make_controller(
+            self.board, settings or Settings(), LoopOptions(**options), sounding
+        )
         self.now = 1000 * MS
         self.run()
 
