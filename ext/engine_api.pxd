@@ -8,9 +8,9 @@ cdef extern from "engine.h" nogil:
         IRS_HISTORY
 
     ctypedef struct irs_problem:
-        int M, N, K, cascaded, has_eve, mode, thorough, single
+        int M, N, K, cascaded, has_eve, mode, method, thorough, round_to_complex64
         uint64_t seed
-        double power, user_backoff, eve_backoff, user_delta, eve_delta, target_sinr, deadline_us
+        double power, user_penalty, eve_penalty, user_delta, eve_delta, target_sinr, deadline_us
         const double *noise
         const double *weights
         const double *table
@@ -42,7 +42,9 @@ cdef extern from "engine.h" nogil:
         irs_engine *(*create)(const irs_problem *, int) noexcept nogil
         void (*destroy)(irs_engine *) noexcept nogil
         void (*reset)(irs_engine *) noexcept nogil
-        void (*ponder)(irs_engine *) noexcept nogil
+        size_t (*workspace_bytes)(const irs_engine *) noexcept nogil
+        void (*set_deltas)(irs_engine *, double, double) noexcept nogil
+        void (*run_deferred_search)(irs_engine *) noexcept nogil
         int (*load)(irs_engine *, const irs_channel *) noexcept nogil
         const irs_result *(*solve)(irs_engine *, const uint8_t *, const double *) noexcept nogil
         const irs_result *(*score)(

@@ -5,23 +5,31 @@
 #ifndef IRS_ENGINE_H
 #define IRS_ENGINE_H
 
+#include <stddef.h>
 #include <stdint.h>
 
-enum irs_mode { IRS_PERFECT, IRS_ROBUST, IRS_UNKNOWN_EVE, IRS_SUM_RATE };
+enum irs_mode { IRS_PERFECT, IRS_ROBUST, IRS_UNKNOWN_EVE, IRS_SUM_RATE, IRS_OUTAGE };
+enum irs_method { IRS_NATIVE, IRS_PAPER, IRS_CLOSED_FORM };
 enum irs_status { IRS_OK, IRS_DEADLINE, IRS_NO_SECRECY, IRS_INFEASIBLE };
 enum irs_array {
-    IRS_G, IRS_USERS, IRS_EVE, IRS_CASCADED_USERS, IRS_CASCADED_EVE, IRS_DIRECT_USERS, IRS_DIRECT_EVE,
+    IRS_G,
+    IRS_USERS,
+    IRS_EVE,
+    IRS_CASCADED_USERS,
+    IRS_CASCADED_EVE,
+    IRS_DIRECT_USERS,
+    IRS_DIRECT_EVE,
     IRS_ARRAYS
 };
-enum { IRS_MAX_USERS = 64, IRS_HISTORY = 4096 };
+enum { IRS_MAX_USERS = 64, IRS_MAX_EVE_ROWS = 32, IRS_HISTORY = 4096 };
 
 typedef struct {
     int M, N, K, cascaded, has_eve;
-    int mode, thorough;
-    int single; /* round the beams to complex64 before they are scored */
+    int mode, method, thorough;
+    int round_to_complex64; /* the beams, before they are scored */
     uint64_t seed;
     double power;                     /* watts */
-    double user_backoff, eve_backoff; /* xi, in nats */
+    double user_penalty, eve_penalty; /* for dispersion: xi, in nats */
     double user_delta, eve_delta;
     double target_sinr;    /* unknown-eve */
     double deadline_us;    /* 0 for none */
@@ -54,8 +62,11 @@ typedef struct {
     irs_engine *(*create)(const irs_problem *problem, int max_noise_beams); /* NULL without memory */
     void (*destroy)(irs_engine *engine);
     void (*reset)(irs_engine *engine);
+    size_t (*workspace_bytes)(const irs_engine *engine);
+    /* Changes delta for the solves to come, and keeps the warm start. */
+    void (*set_deltas)(irs_engine *engine, double user_delta, double eve_delta);
     /* Does the searching that the last solve put off, which the next load would otherwise do. */
-    void (*ponder)(irs_engine *engine);
+    void (*run_deferred_search)(irs_engine *engine);
     /* Starts the deadline's clock. Returns -1, or the array that is not finite or absurdly large. */
     int (*load)(irs_engine *engine, const irs_channel *channel);
     /* Given states or theta, solves for the beams alone. */
@@ -70,7 +81,8 @@ typedef struct {
                         const uint8_t *new_states, double *values);
     void (*surrogate)(irs_engine *engine, const double *Y, double *L, double *C);
     void (*beam_step)(irs_engine *engine, const double *H, const double *L, const double *C, double *W);
-    double (*phase_step)(irs_engine *engine, const double *W, const double *L, const double *C, double *theta);
+    double (*phase_step)(irs_engine *engine, const double *W, const double *L, const double *C,
+                         double *theta);
 } irs_path;
 
 /* The paths that this processor can run, fastest first; NULL past the last. */

@@ -21,7 +21,7 @@ import numpy as np
 from irsctl.model.channel import ARRAY_NAMES
 from irsctl.model.design import STATUSES, Design
 from irsctl.model.errors import InputError, RunError
-from irsctl.model.settings import MODES
+from irsctl.model.settings import METHODS, MODES
 
 cnp.import_array()
 
@@ -67,7 +67,7 @@ cdef class Engine:
 
     def __cinit__(
         self, settings, channel, str path, *, deltas,
-        double target_sinr=1, int noise_beams=0, bint single=False,
+        double target_sinr=1, int noise_beams=0, bint round_to_complex64=False,
     ):
         cdef irs_problem *p = &self.problem
         cdef int M = channel.M, N = channel.N, K = channel.K
@@ -76,12 +76,13 @@ cdef class Engine:
         cdef cnp.ndarray table = None
         self.path = irs_available_path(vector_paths().index(path))
         self.counts = [N * M, K * N, N, <Py_ssize_t>K * N * M, N * M, K * M, M]
-        self.max_noise_beams = noise_beams
+        self.settings, self.max_noise_beams = settings, noise_beams
         p.M, p.N, p.K = M, N, K
         p.cascaded, p.has_eve = channel.buffers[0] is None, channel.has_eve
         p.mode, p.thorough = MODES.index(settings.mode), settings.effort == "thorough"
-        p.single, p.seed, p.power, p.target_sinr = single, settings.seed, settings.power_w, target_sinr
-        p.user_backoff, p.eve_backoff = settings.backoffs
+        p.method, p.round_to_complex64 = METHODS.index(settings.method), round_to_complex64
+        p.seed, p.power, p.target_sinr = settings.seed, settings.power_w, target_sinr
+        p.user_penalty, p.eve_penalty = settings.dispersion_penalties
         p.user_delta, p.eve_delta = deltas
         p.deadline_us = settings.deadline_us or 0
         p.noise, p.weights = reals(noise), reals(weights)
@@ -207,17 +208,31 @@ cdef class Engine:
             statuses[r.status],
             r.iterations,
             self.solve_us,
+            "",
+            self.settings,
         )
 
     def reset(self):
         self.claim()
         self.path.reset(self.engine)
 
+    def set_deltas(self, double user, double eve):
+        """Change δ for the solves to come, and keep the warm start."""
+        self.run_deferred_search()
+        self.path.set_deltas(self.engine, user, eve)
+
+    @property
+    def workspace_bytes(self):
+        return self.path.workspace_bytes(self.engine)
+
     cdef ponder(self):
+        self.run_deferred_search()
+
+    cdef run_deferred_search(self):
         self.claim()
         self.busy = True
         with nogil:
-            self.path.ponder(self.engine)
+            self.path.run_deferred_search(self.engine)
         self.busy = False
 
     def history(self):

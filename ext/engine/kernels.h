@@ -3,107 +3,96 @@
 #pragma once
 #include "solve.h"
 
-static int variable_count(const irs_engine *e) {
-    return 3 * e->K + e->N + (e->problem.mode == IRS_ROBUST) * (2 * e->K * (e->K + 1 + e->M) + 1);
-}
-
-/* Copies between a track's padded variables and a plain list: amplitude, uplink, release, theta, and for
- * `robust` the real and the imaginary parts of aim, those of base, and backoff. */
-static void copy_variables(const irs_engine *e, double *padded_list, double *plain, int to_plain) {
-    int K = e->K, robust = e->problem.mode == IRS_ROBUST;
+/* Copies between padded variables and a plain list, unless that is NULL, and returns the list's length. It
+ * has amplitude, uplink, eve_leak and theta, and for free beams the real and the imaginary parts of
+ * wanted_rx, those of base, and power_backoff. */
+static int copy_variables(const irs_engine *e, const variables *v, double *plain, int to_plain) {
+    int free_rows = e->model.F * e->rates.free.streams, count = 0;
     struct {
-        int start, rows, length, stride;
-    } groups[] = {{0, 3, K, e->Rp},
-                  {e->at.theta, 1, e->N, 0},
-                  {e->at.aim, robust * 2 * K, K + 1, e->Rp},
-                  {e->at.base, robust * 2 * K, e->M, e->Mp},
-                  {e->at.backoff, robust, 1, 0}};
+        double *start;
+        int rows, length, stride;
+    } groups[] = {{v->amplitude, 3, e->problem.K, e->model.who.lanes},
+                  {v->theta, 1, e->problem.N, 0},
+                  {v->wanted_rx.re, 2 * free_rows, e->model.who.rows, v->wanted_rx.stride},
+                  {v->base.re, 2 * free_rows, e->problem.M, v->base.stride},
+                  {v->power_backoff, free_rows > 0, 1, 0}};
     for (int group = 0; group < 5; group++) {
-        for (int row = 0; row < groups[group].rows; row++, plain += groups[group].length) {
-            double *inside = padded_list + groups[group].start + row * groups[group].stride;
-            memcpy(to_plain ? plain : inside, to_plain ? inside : plain,
-                   groups[group].length * sizeof(double));
+        size_t bytes = groups[group].length * sizeof(double);
+        for (int row = 0; row < groups[group].rows; row++, count += groups[group].length) {
+            double *inside = groups[group].start + row * groups[group].stride;
+            if (plain) memcpy(to_plain ? plain + count : inside, to_plain ? inside : plain + count, bytes);
         }
     }
+    return count;
 }
 
-static track *serve_everyone(irs_engine *e, const double *variables) {
-    track *t = &e->trial;
-    t->count = t->on_grid = 0;
-    for (int k = 0; k < e->K; k++) {
-        add_user(e, t, k);
-        e->target[k] = e->problem.target_sinr;
+static int variable_count(const irs_engine *e) { return copy_variables(e, &e->gradient, NULL, 0); }
+
+static candidate *serve_everyone(irs_engine *e, const double *plain) {
+    candidate *c = &e->trial;
+    c->count = c->on_grid = 0;
+    for (int k = 0; k < e->problem.K; k++) {
+        add_user(c, &e->model.who, k);
+        e->rates.power.target[k] = e->problem.target_sinr;
     }
-    mark_served(e, t);
-    if (variables) copy_variables(e, t->variables, (double *)variables, 0);
-    return t;
+    copy_variables(e, &c->v, (double *)plain, 0);
+    return c;
 }
 
-static goal goal_of_mode(const irs_engine *e) {
-    return e->problem.mode == IRS_UNKNOWN_EVE ? LEAST_POWER
-           : e->problem.mode == IRS_ROBUST    ? WORST_RATE
-                                              : NOMINAL_RATE;
-}
-
-static double objective_kernel(irs_engine *e, const double *variables, double smoothing, double *gradient) {
-    track *t = serve_everyone(e, variables);
-    place(e, t);
-    update_metric(e);
-    e->smoothing = smoothing;
-    e->backoff_share = 1;
-    memset(e->gradient, 0, e->at.end * sizeof(double));
-    double value = objective(e, t, goal_of_mode(e), JOINT_GRADIENT);
-    copy_variables(e, e->gradient, gradient, 1);
+static double objective_kernel(irs_engine *e, const double *plain, double smoothing, double *gradient) {
+    candidate *c = serve_everyone(e, plain);
+    apply_pattern(&e->model, c);
+    prepare_goal(&e->model, e->strategy->goal);
+    memset(e->gradient.all, 0, e->gradient.count * sizeof(double));
+    double value = objective(e, c, e->strategy->goal, smoothed(0, smoothing, 0).soft, JOINT_GRADIENT);
+    copy_variables(e, &e->gradient, gradient, 1);
     return value;
 }
 
-static void move_values(irs_engine *e, const double *variables, const uint8_t *states,
-                        const uint8_t *new_states, double *values) {
-    track *t = serve_everyone(e, variables);
-    impose_pattern(e, t, states, NULL);
-    place(e, t);
-    appraise(e, t, goal_of_mode(e));
-    for (int n = 0; n < e->N; n++) e->moves[n] = (move){n, new_states[n], 0};
-    score_moves(e, t, goal_of_mode(e), e->moves, e->N);
-    for (int n = 0; n < e->N; n++) values[n] = e->moves[n].score;
+static void move_values(irs_engine *e, const double *plain, const uint8_t *states, const uint8_t *new_states,
+                        double *values) {
+    candidate *c = serve_everyone(e, plain);
+    int N = e->problem.N;
+    impose_pattern(&e->model.surface, c, states, NULL);
+    apply_pattern(&e->model, c);
+    appraise(e, c, e->strategy->goal);
+    for (int n = 0; n < N; n++) e->moves[n] = (move){n, new_states[n], 0};
+    score_moves(&e->batch, &e->model, &e->rates, &e->utility, c, e->strategy->goal, e->moves, N);
+    for (int n = 0; n < N; n++) values[n] = e->moves[n].score;
 }
 
-static void export_transposed(double *to, cmat rows, int length, int count) {
-    for (int i = 0; i < length * count; i++) {
-        cx value = entry(rows, i % count, i / count);
-        to[2 * i] = value.re;
-        to[2 * i + 1] = value.im;
-    }
-}
-
-static void import_bound(irs_engine *e, const double *L, const double *C) {
-    import_columns(e->linear, L, e->K + 1, e->K, 1);
-    for (int i = 0; i < (e->K + 1) * e->K; i++) e->quadratic[i % e->K * e->Rp + i / e->K] = C[i];
+static void import_bound(surrogate *sur, const receivers *who, const double *L, const double *C) {
+    int K = who->users;
+    import_columns(sur->linear, L, who->rows, K, 1);
+    for (int i = 0; i < who->rows * K; i++) sur->quadratic[i % K * who->lanes + i / K] = C[i];
 }
 
 static void surrogate_kernel(irs_engine *e, const double *Y, double *L, double *C) {
-    serve_everyone(e, NULL);
-    import_columns(e->received, Y, e->K + 1, e->K, 1);
-    surrogate_coefficients(e);
-    export_transposed(L, e->linear, e->K + 1, e->K);
-    for (int i = 0; i < (e->K + 1) * e->K; i++) C[i] = e->quadratic[i % e->K * e->Rp + i / e->K];
+    const receivers *who = &e->model.who;
+    int K = who->users;
+    import_columns(e->rates.beams->received, Y, who->rows, K, 1);
+    surrogate_coefficients(&e->surrogate, who, e->rates.beams->received, e->utility.weight);
+    export_columns(L, e->surrogate.linear, who->rows, K, 1);
+    for (int i = 0; i < who->rows * K; i++) C[i] = e->surrogate.quadratic[i % K * who->lanes + i / K];
 }
 
 static void beam_step(irs_engine *e, const double *H, const double *L, const double *C, double *W) {
-    serve_everyone(e, NULL);
-    import_bound(e, L, C);
-    import_columns(e->H, H, e->K + 1, e->M, 1);
-    update_gram(e);
-    closed_form_beams(e);
-    export_transposed(W, e->beams, e->M, e->K);
+    band *b = e->model.bands;
+    double everyone[RECEIVER_SLOTS];
+    mark_receivers(everyone, serve_everyone(e, NULL), b->who->users, b->who->lanes);
+    import_bound(&e->surrogate, b->who, L, C);
+    import_columns(b->H, H, b->who->rows, b->M, 1);
+    update_gram(b);
+    closed_form_beams(&e->surrogate, b, e->rates.beams, everyone);
+    export_columns(W, e->rates.beams->W, b->M, b->who->users, 1);
 }
 
 static double phase_step(irs_engine *e, const double *W, const double *L, const double *C, double *theta) {
-    track *t = serve_everyone(e, NULL);
-    impose_pattern(e, t, NULL, theta);
-    place(e, t);
-    import_bound(e, L, C);
-    import_columns(e->beams, W, e->M, e->K, 1);
-    multiply(e->received, e->beams, e->H, e->K, e->M, 0);
-    return closed_form_phases(e, theta);
+    model *m = &e->model;
+    impose_pattern(&m->surface, &e->trial, NULL, theta);
+    apply_pattern(m, &e->trial);
+    import_bound(&e->surrogate, &m->who, L, C);
+    import_columns(e->rates.beams->W, W, e->problem.M, e->problem.K, 1);
+    receive(e->rates.beams, m->bands, e->problem.K);
+    return closed_form_phases(&e->surrogate, m->bands, &m->surface, e->rates.beams, theta);
 }

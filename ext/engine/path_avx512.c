@@ -1,5 +1,5 @@
 /* The engine compiled for AVX-512. */
-#include "system.h"
+#include "base/system.h"
 
 #if defined(__x86_64__)
 #if defined(__clang__)

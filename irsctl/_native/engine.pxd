@@ -7,6 +7,7 @@ cdef class Engine:
     cdef irs_engine *engine
     cdef irs_problem problem
     cdef const irs_result *result  # of the last solve
+    cdef object settings
     cdef double solve_us
     cdef Py_ssize_t[7] counts
     cdef int max_noise_beams
@@ -19,3 +20,4 @@ cdef class Engine:
     cdef bint solve_arrays(self, const irs_channel *arrays, bytes states) except -1
     cdef object design(self)
     cdef ponder(self)
+    cdef run_deferred_search(self)

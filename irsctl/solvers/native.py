@@ -27,7 +27,7 @@ def vector_path() -> str:
     return chosen
 
 
-def make_engine(settings: Settings, channel: Channel, *, single: bool = False) -> Engine:
+def make_engine(settings: Settings, channel: Channel, *, round_to_complex64: bool = False) -> Engine:
     """Return an engine that solves `channel`, and any other of the same layout."""
     settings.check_fits(channel)
     return Engine(
@@ -37,5 +37,5 @@ def make_engine(settings: Settings, channel: Channel, *, single: bool = False) -
         deltas=settings.deltas,
         target_sinr=settings.target_sinr if settings.mode == "unknown-eve" else 1.0,
         noise_beams={"unknown-eve": channel.M - 1, "robust": channel.K - 1}.get(settings.mode, 0),
-        single=single,
+        round_to_complex64=round_to_complex64,
     )

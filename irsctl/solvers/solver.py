@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.model import cautions
 from irsctl.model.arrays import RealArray, complex_array
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
@@ -38,9 +39,11 @@ class Solver:
         **changes: Any,
     ) -> None:
         self._settings = Settings.combine(settings, changes)
+        cautions.warn_of_settings(self._settings, changes)
         self._progress = progress
         self._single = _single
         self._engine: Engine | None = None
+        self._deltas: tuple[float, float] | None = None
         self._paper_design: Design | None = None
         self._paper_history: list[float] = []
         self._quantized = self._settings.table is not None
@@ -60,6 +63,12 @@ class Solver:
         self._paper_design = None
         if self._engine is not None:
             self._engine.reset()
+
+    def _set_deltas(self, user: float, eve: float) -> None:
+        """Steer δ as a daemon's learner does, and keep the warm start."""
+        self._deltas = (user, eve)
+        if self._engine is not None:
+            self._engine.set_deltas(user, eve)
 
     def _bare_engine(self) -> Engine | None:
         """Return the last solve's engine, for the daemon to give it estimates of that layout directly."""
@@ -90,10 +99,13 @@ class Solver:
         if design is None:
             if self._settings.method == "paper":
                 return self._solve_as_published(channel, states, theta)
-            engine = make_engine(self._settings, channel, single=self._single)
+            engine = make_engine(self._settings, channel, round_to_complex64=self._single)
+            if self._deltas is not None:
+                engine.set_deltas(*self._deltas)
             design = engine.solve(channel, states, theta)
             assert design is not None
             self._engine = engine  # only now, so that a refused channel leaves the warm start alone
+            cautions.warn_of_channel(channel, self._settings)
         if design.status == "infeasible" or (design.Q is None and self._settings.mode == "unknown-eve"):
             return msgspec.structs.replace(design, note=_shortfall(design, self._settings))
         return design
@@ -116,8 +128,11 @@ class Solver:
         design, self._paper_history = solve_paper(
             channel, settings, start=start, states=pattern, theta=theta, progress=self._progress
         )
+        if start is None:
+            cautions.warn_of_channel(channel, settings)
         if states is None and theta is None:
             self._paper_design = design
+        design = msgspec.structs.replace(design, settings=settings)
         return _rounded_to_single(channel, design, settings) if self._single else design
 
 
@@ -162,6 +177,7 @@ def _rounded_to_single(channel: Channel, design: Design, settings: Settings) -> 
         None if beams is None else ((1 - 1e-7) * beams).astype(np.complex64).astype(complex)
         for beams in (design.W, design.Q)
     )
-    scored = evaluate(channel, design, settings, W=W, Q=Q)
+    with cautions.silenced():
+        scored = evaluate(channel, design, settings, W=W, Q=Q)
     figures = {name: getattr(scored, name) for name in ("rates", "secrecy_rates", "ssr", "power_w")}
     return msgspec.structs.replace(design, W=W, Q=Q, **figures)

@@ -73,13 +73,13 @@ def score(channel, design, noise_w=1.0, xi=XI):
     return tuple(np.maximum(margins(Y, xi, eve=eve), 0) / np.log(2) for eve in (False, True))
 
 
-def following_beams(H, amplitude, uplink, release, eve=True):
-    """Regularised zero forcing, with all but release² of each beam's leak to Eve taken out."""
+def following_beams(H, amplitude, uplink, eve_leak, eve=True):
+    """Regularised zero forcing, with all but eve_leak² of each beam's leak to Eve taken out."""
     K = len(H) - 1
     steer = np.linalg.inv(np.eye(H.shape[1]) + H[:K].conj().T @ np.diag(uplink**2) @ H[:K]) @ H.conj().T
     W = steer[:, :K]
     if eve:
-        W = W - np.outer(steer[:, K], (1 - release**2) * (H[K] @ W) / (H[K] @ steer[:, K]))
+        W = W - np.outer(steer[:, K], (1 - eve_leak**2) * (H[K] @ W) / (H[K] @ steer[:, K]))
     return W / np.linalg.norm(W, axis=0) * amplitude / np.linalg.norm(amplitude)
 
 

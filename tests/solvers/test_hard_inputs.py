@@ -53,7 +53,7 @@ def test_hard_inputs(mode, trouble, seed, M, N, K, snr_db, bits, blocklength):
             design = solver.solve_beams(given_as, design.states, theta=None if bits else design.theta)
         assert_valid(design, channel, chosen)
         reported = np.array([design.rates, design.secrecy_rates])
-        nominal = np.array(score(channel, design, xi=chosen.backoffs[0]))
+        nominal = np.array(score(channel, design, xi=chosen.dispersion_penalties[0]))
         if mode in ("perfect", "sum-rate"):
             np.testing.assert_allclose(reported, nominal, atol=1e-5)
             continue
@@ -61,7 +61,7 @@ def test_hard_inputs(mode, trouble, seed, M, N, K, snr_db, bits, blocklength):
         if design.rates.any():
             k = design.rates.argmax()
             attained = score(
-                evaluate(given_as, design, chosen).worst_channel(k), design, xi=chosen.backoffs[0]
+                evaluate(given_as, design, chosen).worst_channel(k), design, xi=chosen.dispersion_penalties[0]
             )
             assert (reported[:, k] <= np.array(attained)[:, k] + 1e-5).all()
         assert mode == "robust" or (design.rates[design.rates > 0] >= 0.5).all()

@@ -3,15 +3,11 @@
  * At the optimum each element takes the state that reaches furthest along the sum's angle. As that angle
  * turns, an element steps round the convex hull of its states, so one turn visits every candidate. */
 #pragma once
-#include "surface.h"
-
-INLINE int sweep_applies(const irs_engine *e) {
-    return e->M == 1 && e->K == 1 && e->problem.mode == IRS_SUM_RATE;
-}
+#include "search/cold.h"
 
 /* Andrew's monotone chain. hull_next leads anticlockwise round the hull, and onto it from inside. */
 static void link_hull(irs_engine *e, size_t row) {
-    const cx *point = e->table + row;
+    const cx *point = e->model.surface.table + row;
     int count = max_int(e->problem.states, 1), order[256], hull[513] = {0}, size = 0;
     for (int state = 0; state < count; state++) {
         int rank = state;
@@ -37,16 +33,17 @@ static void link_hull(irs_engine *e, size_t row) {
 }
 
 INLINE cx single_path(const irs_engine *e, int n) {
-    cvec path = element_path(e, n, 0, 0);
+    cvec path = element_path(e->model.bands, n, 0, 0);
     return (cx){path.re[0], path.im[0]};
 }
 
 INLINE int hull_successor(const irs_engine *e, int n, int state) {
-    return e->hull_next[table_row(e, n) + state];
+    return e->hull_next[table_row(&e->model.surface, n) + state];
 }
 
 INLINE cx hull_step(const irs_engine *e, int n, int state) {
-    cx edge = cx_sub(state_reflection(e, n, hull_successor(e, n, state)), state_reflection(e, n, state));
+    cx edge = cx_sub(state_reflection(&e->model.surface, n, hull_successor(e, n, state)),
+                     state_reflection(&e->model.surface, n, state));
     return cx_mul(single_path(e, n), edge);
 }
 
@@ -65,11 +62,11 @@ static void sift_down(crossing *heap, int count, int at) {
     }
 }
 
-static void sweep_states(irs_engine *e, track *t) {
-    uint8_t *start = t->states, *current = e->spare.states;
+static void sweep_states(irs_engine *e, candidate *c) {
+    uint8_t *start = c->states, *current = e->spare.states;
     crossing *heap = e->crossings;
-    cx sum = entry(e->direct, 0, 0);
-    for (int n = 0; n < e->N; n++) {
+    cx sum = entry(e->model.bands->direct, 0, 0);
+    for (int n = 0; n < e->problem.N; n++) {
         int state = hull_successor(e, n, 0), first = state;
         heap[n] = (crossing){INFINITY, n};
         for (int step = 0; step < e->problem.states && (!step || state != first); step++) {
@@ -80,14 +77,14 @@ static void sweep_states(irs_engine *e, track *t) {
             }
             state = hull_successor(e, n, state);
         }
-        sum = cx_add(sum, cx_mul(single_path(e, n), state_reflection(e, n, start[n])));
+        sum = cx_add(sum, cx_mul(single_path(e, n), state_reflection(&e->model.surface, n, start[n])));
     }
-    int count = e->N;
+    int count = e->problem.N;
     for (int at = count / 2; at >= 0; at--) sift_down(heap, count, at);
     double best = cx_power(sum), best_angle = -1;
     /* At a deadline the sweep stops where it is, with the best pattern so far. */
-    for (long steps = 0; count && steps <= (long)e->N * e->problem.states && (steps % 64 || !out_of_time(e));
-         steps++) {
+    for (long steps = 0;
+         count && steps <= (long)e->problem.N * e->problem.states && (steps % 64 || !is_late(e)); steps++) {
         crossing now = heap[0];
         int n = now.element;
         sum = cx_add(sum, hull_step(e, n, current[n]));
@@ -99,7 +96,7 @@ static void sweep_states(irs_engine *e, track *t) {
             best_angle = now.angle;
         }
     }
-    for (int n = 0; n < e->N; n++) {
+    for (int n = 0; n < e->problem.N; n++) {
         for (int step = 0, first = start[n]; step < e->problem.states; step++) {
             if ((step && start[n] == first) || leaving_angle(e, n, start[n]) > best_angle) break;
             start[n] = (uint8_t)hull_successor(e, n, start[n]);
@@ -107,9 +104,15 @@ static void sweep_states(irs_engine *e, track *t) {
     }
 }
 
-static void sweep(irs_engine *e, track *t) {
-    t->on_grid = e->problem.states > 0;
-    if (t->on_grid) sweep_states(e, t);
-    for (int n = 0; !t->on_grid && n < e->N; n++)
-        t->variables[e->at.theta + n] = cx_angle(entry(e->direct, 0, 0)) - cx_angle(single_path(e, n));
+static void sweep(irs_engine *e, tracker *tracker) {
+    candidate *c = &tracker->main.best;
+    serve_strongest(e, c, 1);
+    c->on_grid = e->problem.states > 0;
+    if (c->on_grid) sweep_states(e, c);
+    for (int n = 0; !c->on_grid && n < e->problem.N; n++)
+        c->v.theta[n] = cx_angle(entry(e->model.bands->direct, 0, 0)) - cx_angle(single_path(e, n));
+    apply_pattern(&e->model, c);
+    write_beams(&e->rates, &e->model, c, NOMINAL_RATE);
 }
+
+static const strategy EXACT_SWEEP = {.goal = NOMINAL_RATE, .from_cold = sweep, .report = report_rates};

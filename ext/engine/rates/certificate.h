@@ -6,57 +6,51 @@
  * τ > 0 bounds Eve from above and τ < 0 a user from below. Every admissible τ errs on the safe side,
  * so a search that stops early cannot overstate secrecy. */
 #pragma once
-#include "nominal.h"
+#include "beams/beams.h"
 
-/* Rows of e->mode_rows: vectors over the streams, in the eigenbasis of T unless they say otherwise. */
+/* Rows of mode_rows: vectors over the streams, in the eigenbasis of T unless they say otherwise. */
 enum { RECEIVED_ROW, OWN_AXIS, INTERFERENCE, REST_SIDE, WORST_SIDE, BY_STREAM, BY_STREAM_TOO };
 
-/* metric = (Gᴴ diag(|x|²) G).T, by which a beam's length gives its share of the error. */
-static void update_metric(irs_engine *e) {
-    if (e->metric_ready && e->equal_amplitudes) return;
-    e->metric_ready = 1;
-    clear_rows(e->metric, e->M);
-    if (e->problem.cascaded) {
-        double energy = inner_rows(e->x, e->x, 1);
-        for (int m = 0; m < e->M; m++) set_entry(e->metric, m, m, (cx){energy, 0});
-        return;
-    }
-    for (int m = 0; m < e->M; m++) {
-        EACH_VECTOR(first, e->Mp) {
-            cvec sum = cv_zero();
-            for (int n = 0; n < e->N; n++) {
-                cx left = cx_scale(entry(e->G, n, m), cx_power(entry(e->x, 0, n)));
-                sum = cv_add_mul(sum, cv_splat(left), cv_conj(lanes(e->G, n, first)));
-            }
-            set_lanes(e->metric, m, first, sum);
-        }
-        /* G's rows are not padded, so the last load ran into the next row. */
-        for (int spare = e->M; spare < e->Mp; spare++) set_entry(e->metric, m, spare, (cx){0, 0});
-    }
-    e->work += 0.4 * e->N * e->M * e->Mp;
+typedef struct {
+    cmat metric_beams, beam_columns, spread, modes, mode_rows;
+    double *eigenvalue, *resolvent;
+    int *active; /* the rows of W that are sent */
+} certificate;
+
+static void take_certificate(certificate *cert, arena *from, int M, int streams) {
+    int width = padded(streams);
+    cert->metric_beams = take_matrix(from, streams, padded(M));
+    cert->beam_columns = take_matrix(from, M, width);
+    cert->spread = take_matrix(from, streams, width);
+    cert->modes = take_matrix(from, streams, width);
+    cert->mode_rows = take_matrix(from, 8, width);
+    cert->eigenvalue = take_reals(from, width);
+    cert->resolvent = take_reals(from, width);
+    cert->active = take(from, streams, sizeof(int));
 }
 
-/* Diagonalises T for the `count` rows of `beams` that e->active lists. */
-static void decompose_spread(irs_engine *e, int count, double tolerance) {
-    cmat spread = e->spread, columns = e->beam_columns;
-    spread.stride = columns.stride = e->modes.stride = e->mode_rows.stride = padded(count);
-    clear_rows(columns, e->M);
+/* Diagonalises T for the `count` rows of W that `active` lists. The metric must be up to date. */
+static void decompose_spread(certificate *cert, const band *b, const beam_set *beams, int count,
+                             double tolerance) {
+    cmat spread = cert->spread, columns = cert->beam_columns;
+    spread.stride = columns.stride = cert->modes.stride = cert->mode_rows.stride = padded(count);
+    clear_rows(columns, b->M);
     for (int s = 0; s < count; s++) {
-        cmat beam = from_row(e->beams, e->active[s]);
-        multiply(from_row(e->metric_beams, s), beam, e->metric, 1, e->M, 0);
-        for (int m = 0; m < e->M; m++) set_entry(columns, m, s, entry(beam, 0, m));
+        cmat beam = from_row(beams->W, cert->active[s]);
+        multiply(from_row(cert->metric_beams, s), beam, b->metric, 1, b->M, 0);
+        for (int m = 0; m < b->M; m++) set_entry(columns, m, s, entry(beam, 0, m));
     }
-    multiply(spread, e->metric_beams, columns, count, e->M, CONJUGATE_A);
-    diagonalise(spread, e->modes, count, tolerance);
+    multiply(spread, cert->metric_beams, columns, count, b->M, CONJUGATE_A);
+    diagonalise(spread, cert->modes, count, tolerance);
     for (int s = 0; s < spread.stride; s++)
-        e->eigenvalue[s] = s < count ? larger(entry(spread, s, s).re, 0) : 0;
+        cert->eigenvalue[s] = s < count ? larger(entry(spread, s, s).re, 0) : 0;
     /* From here on, row s of `spread` is stream s's axis in the eigenbasis. */
-    e->spread.stride = spread.stride;
+    cert->spread.stride = spread.stride;
     clear_rows(spread, count);
     for (int s = 0; s < count; s++)
         for (int mode = 0; mode < count; mode++)
-            set_entry(spread, s, mode, cx_conj(entry(e->modes, mode, s)));
-    e->work += 1000 + 22.0 * count * count * spread.stride;
+            set_entry(spread, s, mode, cx_conj(entry(cert->modes, mode, s)));
+    b->meter->work += 1000 + 22.0 * count * count * spread.stride;
 }
 
 /* One stream at one receiver. */
@@ -77,16 +71,16 @@ typedef struct {
 
 /* Evaluates the bound at |τ| = `size`, or returns 0 where it does not hold. The signal is kept apart from
  * the interference, since at high SNR the formula above would cancel. */
-static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
-    cmat rows = e->mode_rows;
+static int bound_at(certificate *cert, const exposure *x, double size, bound *out) {
+    cmat rows = cert->mode_rows;
     double tau = x->is_eve ? size : -size;
     vec own = {0}, lost = {0}, others = {0}, own_size = {0}, others_size = {0}, negatives = {0};
     cvec cross = cv_zero();
     EACH_VECTOR(first, rows.stride) {
-        vec stretch = tau * x->radius2 * load(e->eigenvalue + first), base = 1 + stretch;
+        vec stretch = tau * x->radius2 * load(cert->eigenvalue + first), base = 1 + stretch;
         vec P = reciprocal(choose((bits)(base == 0), splat(1e-16), base)), P_size = vmax(P, -P);
         cvec axis = lanes(rows, OWN_AXIS, first), y = lanes(rows, INTERFERENCE, first);
-        store(e->resolvent + first, P);
+        store(cert->resolvent + first, P);
         own += cv_power(axis) * P;
         lost += cv_power(axis) * P * stretch;
         others += cv_power(y) * P;
@@ -120,7 +114,7 @@ static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
     }
     vec worst = {0}, rounded = {0};
     EACH_VECTOR(first, rows.stride) {
-        vec P = load(e->resolvent + first), eigenvalue = load(e->eigenvalue + first);
+        vec P = load(cert->resolvent + first), eigenvalue = load(cert->eigenvalue + first);
         cvec axis = lanes(rows, OWN_AXIS, first);
         cvec q = cv_scale(cv_sub_mul(lanes(rows, INTERFERENCE, first), cv_splat(shift), axis), P);
         cvec g = cv_sub_mul(cv_scale(axis, P * inverse), cv_splat(cx_scale(cx_conj(signal), 1 / rest)), q);
@@ -136,15 +130,16 @@ static int bound_at(irs_engine *e, const exposure *x, double size, bound *out) {
 
 /* Finds the multiplier at which the worst error has the ball's radius, by rational interpolation inside a
  * bracket. In the hard case there is none, and bisection runs into the edge, where the bound is exact. */
-static bound tightest_bound(irs_engine *e, const exposure *x, double size, double tolerance) {
+static bound tightest_bound(certificate *cert, budget *meter, const exposure *x, double size,
+                            double tolerance) {
     bound best = {x->is_eve ? INFINITY : -INFINITY, 0, 1, {0, 0}, 0}, now;
     double low = 0, high = INFINITY, at[3] = {0}, miss[3] = {0};
     int known = 0, holds_best = 0;
     for (int step = 0; step < 200; step++) {
         double next = NAN;
-        e->work += 60;
+        meter->work += 60;
         holds_best = 0;
-        if (bound_at(e, x, size, &now)) {
+        if (bound_at(cert, x, size, &now)) {
             int converged = fabs(now.error_size - 1) < tolerance;
             holds_best = (x->is_eve ? now.sinr < best.sinr : now.sinr > best.sinr);
             if (holds_best) best = now;
@@ -172,39 +167,40 @@ static bound tightest_bound(irs_engine *e, const exposure *x, double size, doubl
         size = next;
     }
     /* The gradient needs the rows as they were at the best multiplier. */
-    if (!holds_best && best.multiplier) bound_at(e, x, fabs(best.multiplier), &now);
+    if (!holds_best && best.multiplier) bound_at(cert, x, fabs(best.multiplier), &now);
     return best;
 }
 
 /* Puts what `receiver` gets from the `count` active streams into the eigenbasis. */
-static void aim_at(irs_engine *e, int receiver, int count) {
-    cmat row = from_row(e->mode_rows, BY_STREAM);
-    for (int s = 0; s < count; s++) set_entry(row, 0, s, entry(e->received, e->active[s], receiver));
-    multiply(from_row(e->mode_rows, RECEIVED_ROW), row, e->spread, 1, count, 0);
+static void listen_at(certificate *cert, const beam_set *beams, int receiver, int count) {
+    cmat row = from_row(cert->mode_rows, BY_STREAM);
+    for (int s = 0; s < count; s++) set_entry(row, 0, s, entry(beams->received, cert->active[s], receiver));
+    multiply(from_row(cert->mode_rows, RECEIVED_ROW), row, cert->spread, 1, count, 0);
 }
 
-INLINE double error_radius2(const irs_engine *e, int receiver) {
-    return square(receiver == e->K ? e->problem.eve_delta : e->problem.user_delta) * e->energy[receiver];
+INLINE double error_radius2(const band *b, int receiver) {
+    return square(is_eve(b->who, receiver) ? b->who->eve_delta : b->who->user_delta) * b->energy[receiver];
 }
 
-/* The worst SINR of active stream `s` at the receiver last given to aim_at(). Its multiplier is 0 if the
+/* The worst SINR of active stream `s` at the receiver last given to listen_at(). Its multiplier is 0 if the
  * error plays no part, or if it can cancel a user's signal. `guess` is the last multiplier's size, or 0. */
-static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double guess, double tolerance) {
-    cmat rows = e->mode_rows;
-    exposure x = {receiver == e->K, error_radius2(e, receiver), e->smoothing,
-                  entry(e->received, e->active[s], receiver)};
+static bound worst_sinr(certificate *cert, const band *b, const beam_set *beams, int receiver, int s,
+                        int count, double smoothing, double guess, double tolerance) {
+    cmat rows = cert->mode_rows;
+    exposure x = {is_eve(b->who, receiver), error_radius2(b, receiver), smoothing,
+                  entry(beams->received, cert->active[s], receiver)};
     vec reach_lanes = {0};
     EACH_VECTOR(first, rows.stride) {
-        cvec axis = lanes(e->spread, s, first);
+        cvec axis = lanes(cert->spread, s, first);
         set_lanes(rows, OWN_AXIS, first, axis);
         set_lanes(rows, INTERFERENCE, first,
                   cv_sub_mul(lanes(rows, RECEIVED_ROW, first), cv_splat(x.signal), axis));
-        reach_lanes += cv_power(axis) * load(e->eigenvalue + first);
+        reach_lanes += cv_power(axis) * load(cert->eigenvalue + first);
     }
     double others = 0, largest = 0;
     for (int other = 0; other < count; other++) {
-        largest = larger(largest, x.radius2 * e->eigenvalue[other]);
-        if (other != s) others += cx_power(entry(e->received, e->active[other], receiver));
+        largest = larger(largest, x.radius2 * cert->eigenvalue[other]);
+        if (other != s) others += cx_power(entry(beams->received, cert->active[other], receiver));
     }
     double reach = sqrt(x.radius2 * total(reach_lanes)), amplitude = sqrt(cx_power(x.signal));
     if (largest < 1e-40) return (bound){square(amplitude) / (1 + others), 0, 1 + others, x.signal, 0};
@@ -214,7 +210,7 @@ static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double gu
         guess = x.is_eve ? (1 + sqrt(square(amplitude) + x.smoothing) / reach) / (1 + others / 2)
                          : 1 / (reach / fabs(amplitude - reach) + 1.1 * largest + sqrt(largest * others));
     }
-    bound found = tightest_bound(e, &x, guess, tolerance);
+    bound found = tightest_bound(cert, b->meter, &x, guess, tolerance);
     /* The triangle inequality always holds, and stands in if rounding left no admissible multiplier. */
     if (!found.multiplier) {
         found = (bound){x.is_eve ? square(amplitude + reach)
@@ -225,32 +221,33 @@ static bound worst_sinr(irs_engine *e, int receiver, int s, int count, double gu
     return found;
 }
 
-/* Fills result.sinr and, if asked, result.eve_sinr for `beams`: K streams, then `noise_beams` rows of noise.
- */
-static void certify(irs_engine *e, int noise_beams, int with_eve) {
-    int K = e->K, count = 0, uncertain = e->problem.user_delta > 0 || (with_eve && e->problem.eve_delta > 0);
-    multiply(e->received, e->beams, e->H, K + noise_beams, e->M, 0);
+/* Fills in each user's least SINR and, unless `eve_sinr` is NULL, Eve's greatest on each stream. */
+static void certify(certificate *cert, band *b, const surface *face, beam_set *beams, int noise_beams,
+                    double *sinr, double *eve_sinr) {
+    const receivers *who = b->who;
+    int K = who->users, count = 0, with_eve = eve_sinr != NULL;
+    int uncertain = who->user_delta > 0 || (with_eve && who->eve_delta > 0);
+    receive(beams, b, K + noise_beams);
     for (int row = 0; row < K + noise_beams; row++)
-        if (inner_rows(from_row(e->beams, row), from_row(e->beams, row), 1) > 0) e->active[count++] = row;
-    for (int k = 0; k < K; k++) e->result.sinr[k] = e->result.eve_sinr[k] = 0;
-    e->smoothing = 0;
+        if (beam_power(beams, row) > 0) cert->active[count++] = row;
+    for (int k = 0; k < K; k++) sinr[k] = (with_eve ? eve_sinr : sinr)[k] = 0;
     if (uncertain && count) {
-        update_metric(e);
-        decompose_spread(e, count, 1e-15);
+        update_metric(b, face);
+        decompose_spread(cert, b, beams, count, 1e-15);
     }
-    for (int s = 0; s < count && e->active[s] < K; s++) {
-        int k = e->active[s];
+    for (int s = 0; s < count && cert->active[s] < K; s++) {
+        int k = cert->active[s];
         for (int eve = 0; eve <= with_eve; eve++) {
-            int receiver = eve ? K : k;
-            double *sinr = eve ? e->result.eve_sinr + k : e->result.sinr + k, rest = 1;
+            int receiver = eve ? who->first_eve : k;
+            double *found = (eve ? eve_sinr : sinr) + k, rest = 1;
             if (uncertain) {
-                aim_at(e, receiver, count);
-                *sinr = worst_sinr(e, receiver, s, count, 0, 1e-8).sinr;
+                listen_at(cert, beams, receiver, count);
+                *found = worst_sinr(cert, b, beams, receiver, s, count, 0, 0, 1e-8).sinr;
                 continue;
             }
             for (int other = 0; other < count; other++)
-                if (other != s) rest += cx_power(entry(e->received, e->active[other], receiver));
-            *sinr = cx_power(entry(e->received, k, receiver)) / rest;
+                if (other != s) rest += cx_power(entry(beams->received, cert->active[other], receiver));
+            *found = cx_power(entry(beams->received, k, receiver)) / rest;
         }
     }
 }

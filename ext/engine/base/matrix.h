@@ -1,6 +1,6 @@
 /* Complex scalars, vectors and small matrices, with real and imaginary parts apart so that lanes fill. */
 #pragma once
-#include "simd.h"
+#include "base/simd.h"
 
 typedef struct {
     double re, im;
@@ -86,6 +86,33 @@ INLINE cx row_product(cmat a, cmat b) {
         sum = cv_add_mul(sum, lanes(a, 0, i), cv_conj(lanes(b, 0, i)));
     }
     return cv_total(sum);
+}
+
+INLINE cx read_value(const void *array, size_t index, int is_double) {
+    cx value;
+    float parts[2];
+    if (is_double) {
+        memcpy(&value, (const char *)array + sizeof value * index, sizeof value);
+        return value;
+    }
+    memcpy(parts, (const char *)array + sizeof parts * index, sizeof parts);
+    return (cx){parts[0], parts[1]};
+}
+
+/* Reads the `count` columns of a caller's row-major matrix into rows. */
+static void import_columns(cmat rows, const double *from, int length, int count, double factor) {
+    clear_rows(rows, count);
+    for (int i = 0; i < length * count; i++)
+        set_entry(rows, i % count, i / count, cx_scale(read_value(from, i, 1), factor));
+}
+
+static void export_columns(double *to, cmat rows, int length, int count, double factor) {
+    for (int i = 0; i < length; i++) {
+        for (int row = 0; row < count; row++) {
+            *to++ = factor * entry(rows, row, i).re;
+            *to++ = factor * entry(rows, row, i).im;
+        }
+    }
 }
 
 enum { TRANSPOSE_A = 1, CONJUGATE_A = 2, ADJOINT_A = 3, CONJUGATE_B = 4, ACCUMULATE = 8 };

@@ -1,12 +1,15 @@
 /* Vectors of LANES doubles, and the elementary functions on them. */
 #pragma once
-#include "system.h"
+#include "base/system.h"
 
 #define INLINE static inline __attribute__((always_inline))
 #define TWO_PI 6.283185307179586476925
 #define LN2 0.693147180559945309417
 #define UNROLLED(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < (count); index++)
 #define EACH_VECTOR(index, count) for (int index = 0; index < (count); index += LANES)
+
+/* Room for a value for each receiver, and for a whole last vector. */
+enum { RECEIVER_SLOTS = IRS_MAX_USERS + IRS_MAX_EVE_ROWS + 8 };
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
@@ -27,8 +30,8 @@ INLINE vec vmax(vec a, vec b) { return choose((bits)(a > b), a, b); }
 
 /* Lanes `first` onwards of the unit vector along `axis`. Unlike a scalar store, it stalls no vector load. */
 INLINE vec unit(int axis, int first) {
-    static const double one_hot[2 * (IRS_MAX_USERS + 8)] = {[IRS_MAX_USERS + 8] = 1};
-    return load(one_hot + IRS_MAX_USERS + 8 - axis + first);
+    static const double one_hot[2 * RECEIVER_SLOTS] = {[RECEIVER_SLOTS] = 1};
+    return load(one_hot + RECEIVER_SLOTS - axis + first);
 }
 
 #if LANES == 8
