@@ -1,8 +1,9 @@
 """The real controller on a virtual clock: what beams gain by not waiting for a slow board."""
 
 from irsctl import Settings
-from irsctl._native.loop import Arrival, Controller, DecisionFrame
+from irsctl._native.loop import Arrival, DecisionFrame
 from irsctl.boards.board import Board, BoardInfo
+from irsctl.daemon.assembly import make_controller
 from irsctl.daemon.config import LoopOptions
 from irsctl.simulation.scenario import Scenario
 from irsctl.simulation.score import Scorer
@@ -40,7 +41,7 @@ def run(**options):
     scorer, channels = Scorer(settings), Scenario(N=ELEMENTS, model="rician").drift(0, CORRELATION)
     board = SlowBoard(scorer)
     scorer.add(0, board.confirmed)
-    controller = Controller(board, settings, LoopOptions(**options))
+    controller = make_controller(board, settings, LoopOptions(**options))
     for now in range(0, 200 * ESTIMATE_NS, TICK_NS):
         board.service(now)
         if now % ESTIMATE_NS == 0:
