@@ -4,7 +4,7 @@ import os
 import secrets
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -47,12 +47,23 @@ def atomic_write(path: FilePath, *, mode: int | None = None, overwrite: bool = T
             os.replace(draft, target)
         else:
             os.link(draft, target)
+        _sync_folder(target.parent)
     except FileExistsError:
         raise InputError(f"{path} exists already") from None
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name outlast a power cut, where the file system allows."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_bytes(path: FilePath, data: bytes, *, mode: int | None = None, overwrite: bool = True) -> None:

@@ -34,3 +34,19 @@ def test_refusals(tmp_path):
         with pytest.raises(InputError, match=message):
             write_text(tmp_path / name, "new", overwrite=False)
     assert (tmp_path / "file").read_text() == "old"
+
+
+@pytest.mark.parametrize("overwrite", [True, False])
+def test_the_whole_content_is_on_the_disk_before_the_name_and_then_the_name(tmp_path, monkeypatch, overwrite):
+    synced, sync = [], os.fsync
+
+    def note(descriptor):
+        facts = os.fstat(descriptor)
+        synced.append((facts.st_ino, facts.st_size, (tmp_path / "file").exists()))
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
+    write_text(tmp_path / "file", "whole", overwrite=overwrite)
+    content, folder = synced
+    assert content == ((tmp_path / "file").stat().st_ino, len("whole"), False)
+    assert (folder[0], folder[2]) == (tmp_path.stat().st_ino, True)
