@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from irsctl._native import irsp_codec
 from irsctl.boards.board import BoardInfo
-from irsctl.files.atomic import FilePath, write_text
-from irsctl.files.text import read_text
 from irsctl.files.versions import check_version
+from irsctl.model.atomic import FilePath, write_text
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.text import read_text
 
 # Each says, from (row, column, rows, columns), whether an element takes the highest state rather than 0.
 _SHAPES: dict[str, Callable[[int, int, int, int], object]] = {

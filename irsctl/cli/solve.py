@@ -15,8 +15,8 @@ from irsctl.cli.options import JsonFlag, setting_flags
 from irsctl.cli.output import error_console, print_json, progress_bar
 from irsctl.files.channels import read_channel_file
 from irsctl.files.designs import check_destination, save_design
+from irsctl.files.options import LoadOptions
 from irsctl.files.plausibility import snr_warning
-from irsctl.files.reading import Reading
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError, printable
@@ -48,7 +48,7 @@ def command(
     A stack: irsctl solve draws.mat --array users=Hr --draws last --jobs 0 --out rates.csv
     """
     settings = _settings(config, changes)
-    how = Reading(**reading)
+    how = LoadOptions(**reading)
     for path in out or []:
         check_destination(path)
     found = read_channel_file(file, how)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.files.atomic import FilePath
+from irsctl.files.array_files import open_arrays, save_arrays
 from irsctl.files.lookup import find_candidates, fit_candidates, listed
-from irsctl.files.reading import DRAW_AXIS, WEIGHTS, Reading
+from irsctl.files.options import DRAW_AXIS, WEIGHTS, LoadOptions
 from irsctl.files.shapes import Fit, Placed
-from irsctl.files.stored import NUMBERS, Stored, open_arrays, save_arrays
+from irsctl.files.stored import NUMBERS, Stored
 from irsctl.files.versions import VERSION_NAME, check_version
+from irsctl.model.atomic import FilePath
 from irsctl.model.channel import AXES, Channel
 from irsctl.model.errors import InputError, printable, suggestion
 
@@ -31,7 +32,7 @@ class ChannelFile:
 
 
 def load_channel(path: FilePath, **options: Any) -> Channel:
-    """Return the channel in a .npz or .mat file. `options` are the fields of `Reading`."""
+    """Return the channel in a .npz or .mat file. `options` are the fields of `LoadOptions`."""
     return read_channel_file(path, _reading(options), single=True).channels[0]
 
 
@@ -45,14 +46,14 @@ def save_channel(path: FilePath, channel: Channel) -> None:
     save_arrays(path, {**channel.arrays(), VERSION_NAME: 1})
 
 
-def _reading(options: dict[str, Any]) -> Reading:
-    known = [field.name for field in fields(Reading)]
+def _reading(options: dict[str, Any]) -> LoadOptions:
+    known = [field.name for field in fields(LoadOptions)]
     for name in options.keys() - known:
         raise InputError(f"{name} is not one of the options {', '.join(known)}.{suggestion(name, known)}")
-    return Reading(**options)
+    return LoadOptions(**options)
 
 
-def read_channel_file(path: FilePath, reading: Reading, single: bool = False) -> ChannelFile:
+def read_channel_file(path: FilePath, reading: LoadOptions, single: bool = False) -> ChannelFile:
     """Return the channels and how they were read. No data is read until the shapes pass every check."""
     with ExitStack() as files:
         variables = files.enter_context(open_arrays(path))
@@ -94,7 +95,7 @@ def read_channel_file(path: FilePath, reading: Reading, single: bool = False) ->
     return ChannelFile(channels, len(channels) > 1, user_weights, lines + notes, paths)
 
 
-def _picked_draws(fit: Fit, reading: Reading, single: bool) -> range:
+def _picked_draws(fit: Fit, reading: LoadOptions, single: bool) -> range:
     draws = fit.sizes.get(DRAW_AXIS, 1)
     values = draws * sum(prod(fit.sizes[axis] for axis in AXES[name]) for name in fit.arrays)
     if draws == 1 and values > MOST_VALUES:
@@ -121,7 +122,7 @@ def _shapes(fit: Fit) -> str:
     return ", ".join(str(placed.stored) for placed in fit.arrays.values())
 
 
-def _values(name: str, placed: Placed, fit: Fit, reading: Reading) -> NDArray[Any]:
+def _values(name: str, placed: Placed, fit: Fit, reading: LoadOptions) -> NDArray[Any]:
     """Return the array in irsctl's axis order, behind an axis for the draws."""
     order = DRAW_AXIS + AXES[name]
     letters = placed.letters + "".join(axis for axis in order if axis not in placed.letters)
@@ -157,7 +158,7 @@ def _weights(found: list[Stored], users: int, asked: bool, notes: list[str]) -> 
     return next(iter(fitting.values()), None)
 
 
-def _in_words(name: str, placed: Placed, fit: Fit, reading: Reading, path: FilePath) -> str:
+def _in_words(name: str, placed: Placed, fit: Fit, reading: LoadOptions, path: FilePath) -> str:
     stored = placed.stored
     letters = ["draws" if axis == DRAW_AXIS else axis for axis in placed.letters]
     words = f"{name} from {stored}"

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, permutations
 
-from irsctl.files.reading import DRAW_AXIS, Reading
+from irsctl.files.options import DRAW_AXIS, LoadOptions
 from irsctl.files.shapes import Fit, find_fits
 from irsctl.files.stored import Stored
 from irsctl.model.channel import AXES, LIMITS, check_sizes
@@ -18,15 +18,15 @@ class NoFit(InputError):
     """The shapes do not make a channel under these options."""
 
 
-def choose(candidates: Candidates, reading: Reading, own_file: bool) -> Fit:
+def choose(candidates: Candidates, options: LoadOptions, own_file: bool) -> Fit:
     """Return the only reading that fits. `own_file` says that irsctl wrote it, so its layout is known."""
-    stated = {name: [order] if (order := reading.stated_axes(name)) else None for name in candidates}
-    fits = _fits(candidates, stated, reading)
+    stated = {name: [order] if (order := options.stated_axes(name)) else None for name in candidates}
+    fits = _fits(candidates, stated, options)
     if own_file:
         fits = [fit for fit in fits if not fit.loose] or fits
     within = [fit for fit in fits if _within_limits(fit)]
     if not within:
-        raise _no_fit(candidates, reading, fits)
+        raise _no_fit(candidates, options, fits)
     # irsctl's names come with their axis order. Other people's names promise nothing, so try every order.
     foreign = {
         name: _every_order(name)
@@ -35,21 +35,23 @@ def choose(candidates: Candidates, reading: Reading, own_file: bool) -> Fit:
     }
     if foreign:
         within = _distinct(
-            [*within, *filter(_within_limits, _fits(candidates, {**stated, **foreign}, reading))]
+            [*within, *filter(_within_limits, _fits(candidates, {**stated, **foreign}, options))]
         )
     if len(within) > 1:
-        remedies = _remedies(within, reading, rejected=False)
+        remedies = _remedies(within, options, rejected=False)
         raise InputError(f"more than one reading fits {_listing(candidates)}. Say which:{remedies}")
     return within[0]
 
 
-def _fits(candidates: Candidates, orders: Mapping[str, Sequence[str] | None], reading: Reading) -> list[Fit]:
+def _fits(
+    candidates: Candidates, orders: Mapping[str, Sequence[str] | None], options: LoadOptions
+) -> list[Fit]:
     def on(side: str | None, shared: bool = False) -> list[Fit]:
         return list(islice(find_fits(candidates, orders, side, shared), _MOST_FITS))
 
     # Only on request may some arrays lack the draws' axis: two eavesdroppers must not pass for two draws.
-    if reading.states_draws:
-        return _distinct(on(reading.draws, shared=True))
+    if options.states_draws:
+        return _distinct(on(options.draws, shared=True))
     return _distinct(on(None) + list(filter(_has_spare_axis, on("first") + on("last"))))
 
 
@@ -77,21 +79,21 @@ def _listing(candidates: Candidates) -> str:
     return ", ".join(str(stored) for found in candidates.values() for stored in found)
 
 
-def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> InputError:
+def _no_fit(candidates: Candidates, options: LoadOptions, too_large: list[Fit]) -> InputError:
     any_order = {name: _every_order(name) for name in candidates}
-    others = _fits(candidates, any_order, Reading())
+    others = _fits(candidates, any_order, LoadOptions())
     if not others:
-        sides = (Reading(draws="first"), Reading(draws="last"))
+        sides = (LoadOptions(draws="first"), LoadOptions(draws="last"))
         others = _distinct(fit for side in sides for fit in _fits(candidates, any_order, side))
     others = list(filter(_within_limits, others))
-    advice = f"\nThey would fit with:{_remedies(others, reading, rejected=True)}" if others else ""
+    advice = f"\nThey would fit with:{_remedies(others, options, rejected=True)}" if others else ""
     if too_large:
         try:
             check_sizes({axis: too_large[0].sizes[axis] for axis in "MNK"})
         except InputError as error:
             return InputError(f"{_listing(candidates)}: {error}{advice}")
     wanted = ", ".join(
-        f"{name} as {'×'.join(reading.stated_axes(name) or AXES[name])}" for name in candidates
+        f"{name} as {'×'.join(options.stated_axes(name) or AXES[name])}" for name in candidates
     )
     advice = (
         advice or "\nSee --array, --transpose, --axes and --draws. --array NAME=none leaves an array out."
@@ -101,28 +103,28 @@ def _no_fit(candidates: Candidates, reading: Reading, too_large: list[Fit]) -> I
     return NoFit(f"the shapes of {_listing(candidates)} do not fit {wanted}{advice}")
 
 
-def _remedies(fits: list[Fit], reading: Reading, rejected: bool) -> str:
+def _remedies(fits: list[Fit], options: LoadOptions, rejected: bool) -> str:
     """List the options that set each fit apart from the others, and from a `rejected` reading."""
     lines = []
     for fit in fits[:_MOST_SHOWN]:
-        options = _variable_options(fit, fits)
-        rivals = [other for other in fits if _variable_options(other, fits) == options]
+        flags = _variable_options(fit, fits)
+        rivals = [other for other in fits if _variable_options(other, fits) == flags]
         stacked = fit.sizes.get(DRAW_AXIS, 1) > 1
-        if stacked and fit.side and fit.side != reading.draws:
-            options.append(f"--draws {fit.side}")
+        if stacked and fit.side and fit.side != options.draws:
+            flags.append(f"--draws {fit.side}")
         rivals = [other for other in rivals if other.side == fit.side]
         for name, placed in fit.arrays.items():
             letters = placed.letters.replace(DRAW_AXIS, "")
-            expected = "".join(axis for axis in reading.stated_axes(name) or AXES[name] if axis in letters)
+            expected = "".join(axis for axis in options.stated_axes(name) or AXES[name] if axis in letters)
             if any(other.arrays[name].letters != placed.letters for other in rivals) or (
                 rejected and letters != expected
             ):
-                options.append(_order_option(name, fit, rivals))
+                flags.append(_order_option(name, fit, rivals))
         # Where only axes of length 1 are out of place, the orders alone show no difference.
-        options = options or [_order_option(name, fit, rivals) for name in fit.arrays]
+        flags = flags or [_order_option(name, fit, rivals) for name in fit.arrays]
         sizes = ", ".join(f"{axis}={fit.sizes[axis]}" for axis in "MNK")
         draws = f", {fit.sizes[DRAW_AXIS]} draws" if stacked else ""
-        lines.append(f"\n  {' '.join(options)}  ({sizes}{draws})")
+        lines.append(f"\n  {' '.join(flags)}  ({sizes}{draws})")
     more = f"\n  and {len(fits) - _MOST_SHOWN} more" if len(fits) > _MOST_SHOWN else ""
     turned = any("--transpose" in line for line in lines)
     return (

@@ -13,13 +13,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.files.atomic import FilePath, check_writable, write_bytes, write_text
-from irsctl.files.stored import NUMBERS, TEXT, open_arrays, save_arrays
-from irsctl.files.text import UNREADABLE, read_text
+from irsctl.files.array_files import open_arrays, save_arrays
+from irsctl.files.stored import NUMBERS, TEXT
 from irsctl.files.versions import VERSION_NAME, check_version
+from irsctl.model.atomic import FilePath, check_writable, write_bytes, write_text
 from irsctl.model.channel import LIMITS
 from irsctl.model.design import STATUSES, Design
 from irsctl.model.errors import InputError, printable
+from irsctl.model.text import UNREADABLE, read_text
 
 SUFFIXES = (".npz", ".mat", ".json", ".csv")
 

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.files.atomic import FilePath
 from irsctl.files.stored import MOST_VARIABLES, NUMBERS, TEXT, Stored
+from irsctl.model.atomic import FilePath
 from irsctl.model.errors import InputError
 
 _SPARE_CHUNK_BYTES = 64 * 2**20

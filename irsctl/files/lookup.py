@@ -5,10 +5,11 @@ from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from itertools import combinations
 
+from irsctl.files.array_files import open_arrays
 from irsctl.files.choice import NoFit, choose
-from irsctl.files.reading import ALL, NONE, WEIGHTS, Reading
+from irsctl.files.options import ALL, NONE, WEIGHTS, LoadOptions
 from irsctl.files.shapes import Fit
-from irsctl.files.stored import NUMBERS, PICKLE, Stored, open_arrays
+from irsctl.files.stored import NUMBERS, PICKLE, Stored
 from irsctl.model.channel import ARRAY_NAMES, check_names
 from irsctl.model.errors import InputError, printable
 
@@ -30,26 +31,26 @@ def _found(variables: list[Stored]) -> str:
 
 
 def find_candidates(
-    variables: list[Stored], reading: Reading, files: ExitStack, notes: list[str]
+    variables: list[Stored], options: LoadOptions, files: ExitStack, notes: list[str]
 ) -> dict[str, list[Stored]]:
     """Return the variables that each array could be."""
-    if str(reading.struct).lower() == NONE and reading.struct is not None:
+    if str(options.struct).lower() == NONE and options.struct is not None:
         variables = [each for each in variables if not each.scope]
-    elif reading.struct is not None:
-        inside = [each for each in variables if f".{reading.struct}.".lower() in f".{each.scope}.".lower()]
+    elif options.struct is not None:
+        inside = [each for each in variables if f".{options.struct}.".lower() in f".{each.scope}.".lower()]
         if not inside:
-            raise InputError(f"there is no struct {printable(reading.struct, 80)}. {_found(variables)}")
+            raise InputError(f"there is no struct {printable(options.struct, 80)}. {_found(variables)}")
         variables = inside
     named = {
         name: _named(str(source), variables, files)
-        for name, source in reading.array.items()
+        for name, source in options.array.items()
         if str(source).lower() != NONE
     }
     taken = [stored for found in named.values() for stored in found]
     candidates = {}
     for name in (*ARRAY_NAMES, WEIGHTS):
         found = named.get(name, [])
-        if name not in reading.array:
+        if name not in options.array:
             found = [stored for stored in variables if stored.leaf == name.lower() and stored not in taken]
         if len(found) > _MOST_NAMESAKES:
             raise InputError(
@@ -114,7 +115,7 @@ def _named(source: str, variables: list[Stored], files: ExitStack) -> list[Store
 def fit_candidates(
     candidates: dict[str, list[Stored]],
     variables: list[Stored],
-    reading: Reading,
+    options: LoadOptions,
     own_file: bool,
     notes: list[str],
 ) -> Fit:
@@ -124,7 +125,7 @@ def fit_candidates(
     strays = [
         name
         for name, found in candidates.items()
-        if name not in (*_NEEDED, *reading.array) and all(each.scope not in {"", *homes} for each in found)
+        if name not in (*_NEEDED, *options.array) and all(each.scope not in {"", *homes} for each in found)
     ]
     usable = {}
     for name, found in candidates.items():
@@ -144,10 +145,10 @@ def fit_candidates(
             f"{error}\n{_found(variables)}\nSay which variable is which array with --array, as in "
             "--array users=Hr or --array users=other.mat:Hr. --array NAME=none leaves one out."
         ) from None
-    for name in (*reading.transpose, *reading.conjugate, *reading.axes):
+    for name in (*options.transpose, *options.conjugate, *options.axes):
         if name != ALL and name not in usable:
             raise InputError(f"an option names {name}, but there is no such array. {_found(variables)}")
-    fit = _fit_with_most(usable, strays, reading, own_file)
+    fit = _fit_with_most(usable, strays, options, own_file)
     check_names(list(fit.arrays))
     notes += [
         f"{candidates[name][0]} does not fit, and is left out" for name in strays if name not in fit.arrays
@@ -156,10 +157,10 @@ def fit_candidates(
 
 
 def _fit_with_most(
-    usable: dict[str, list[Stored]], strays: list[str], reading: Reading, own_file: bool
+    usable: dict[str, list[Stored]], strays: list[str], options: LoadOptions, own_file: bool
 ) -> Fit:
     def without(dropped: Collection[str]) -> Fit:
-        return choose({name: usable[name] for name in usable if name not in dropped}, reading, own_file)
+        return choose({name: usable[name] for name in usable if name not in dropped}, options, own_file)
 
     for count in range(len(strays)):
         for dropped in combinations(strays, count):

@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl.files.atomic import FilePath
 from irsctl.files.stored import MOST_VARIABLES, NUMBERS, TEXT, Stored, file_size
+from irsctl.model.atomic import FilePath
 from irsctl.model.errors import InputError
 
 _HEADER_BYTES = 128

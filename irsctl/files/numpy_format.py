@@ -13,8 +13,8 @@ from typing import IO, Any, BinaryIO
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from irsctl.files.atomic import FilePath
 from irsctl.files.stored import NUMBERS, PICKLE, TEXT, Stored, file_size
+from irsctl.model.atomic import FilePath
 
 _MOST_HEADER_BYTES = 10_240
 _MOST_TEXT_BYTES = 4096

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from irsctl.files.reading import DRAW_AXIS
+from irsctl.files.options import DRAW_AXIS
 from irsctl.files.stored import Stored
 from irsctl.model.channel import AXES
 

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 
-from irsctl.files.atomic import FilePath
-from irsctl.files.text import read_text
 from irsctl.files.versions import check_version
+from irsctl.model.atomic import FilePath
 from irsctl.model.errors import InputError
+from irsctl.model.text import read_text
 
 _DELIMITERS = ";\t,| "
 _MOST_TITLE_ROWS = 100

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from irsctl.files.atomic import FilePath
+from irsctl.files.array_files import open_arrays
 from irsctl.files.sheets import Sheet, read_sheet
-from irsctl.files.stored import open_arrays
 from irsctl.model.arrays import ComplexArray
+from irsctl.model.atomic import FilePath
 from irsctl.model.channel import LIMITS
 from irsctl.model.errors import InputError
 from irsctl.model.surface import MAX_BITS, state_table, varactor_states

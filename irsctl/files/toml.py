@@ -4,10 +4,10 @@ import re
 import tomllib
 from typing import Any
 
-from irsctl.files.atomic import FilePath
-from irsctl.files.text import UNREADABLE, read_text
 from irsctl.files.versions import check_version
+from irsctl.model.atomic import FilePath
 from irsctl.model.errors import InputError, printable
+from irsctl.model.text import UNREADABLE, read_text
 
 _MAX_BYTES = 2**20
 _CAPITAL_WORD = re.compile(r"^([\w \t.-]+=[ \t]*)(true|false|inf)(?=[ \t]*(#.*)?$)", re.I | re.M)

@@ -1,1 +1,1 @@
-"""Plain data, its validation and its scoring. Imports nothing from the rest of irsctl."""
+"""Plain data, its validation, and safe text and file handling. Imports nothing from the rest of irsctl."""

@@ -19,9 +19,9 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from irsctl.files.atomic import write_text
-from irsctl.files.text import read_text
+from irsctl.model.atomic import write_text
 from irsctl.model.errors import InputError
+from irsctl.model.text import read_text
 
 KEY_VERSION = 1
 PUBLIC_SUFFIX = ".key"

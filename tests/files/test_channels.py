@@ -7,7 +7,7 @@ import pytest
 
 from irsctl import Channel, InputError, load_channel, load_channels, save_channel
 from irsctl.files.channels import read_channel_file
-from irsctl.files.reading import Reading
+from irsctl.files.options import LoadOptions
 from tests.files.writers import CASCADED, FACTORED, FORMATS, assert_holds, random_arrays, write
 
 DATA = Path(__file__).parents[1] / "data" / "channels"
@@ -59,7 +59,7 @@ def test_any_case_in_a_struct_beside_unrelated_variables(save):
 def test_namesakes_that_are_no_channel_are_passed_over_and_shown(save):
     arrays = random_arrays(("cascaded_users",))
     others = {"G": 3.0, "users": 2, "old": {"direct_users": np.ones((9, 9))}, "weights": np.ones((3, 2))}
-    found = read_channel_file(save(arrays | others | {"direct_eve": np.zeros((0, 0))}), Reading())
+    found = read_channel_file(save(arrays | others | {"direct_eve": np.zeros((0, 0))}), LoadOptions())
     assert_holds(found.channels[0], arrays)
     assert found.weights is None
     assert sum("left out" in line for line in found.reading) == 3

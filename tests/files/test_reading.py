@@ -8,7 +8,7 @@ import pytest
 
 from irsctl import InputError, load_channel, load_channels
 from irsctl.files.channels import read_channel_file
-from irsctl.files.reading import Reading
+from irsctl.files.options import LoadOptions
 from tests.files.writers import CASCADED, FORMATS, assert_holds, random_arrays, write
 
 NO_EVE = ("G", "users", "direct_users")
@@ -202,7 +202,7 @@ def test_the_advice_for_a_surface_of_one_element_works(tmp_path):
 def test_the_reading_says_when_only_the_users_have_direct_paths(tmp_path):
     def reading(*names):
         path = write(tmp_path, "npz", random_arrays(names))
-        return " ".join(read_channel_file(path, Reading()).reading)
+        return " ".join(read_channel_file(path, LoadOptions()).reading)
 
     assert "only if Eve has no direct path" in reading(*NO_EVE, "eve")
     assert "Eve" not in reading(*NO_EVE, "eve", "direct_eve") + reading(*NO_EVE)

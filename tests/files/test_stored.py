@@ -11,7 +11,8 @@ import pytest
 import scipy.io
 
 from irsctl import InputError, load_channel, load_channels
-from irsctl.files.stored import NUMBERS, open_arrays
+from irsctl.files.array_files import open_arrays
+from irsctl.files.stored import NUMBERS
 from tests.files.writers import FORMATS, assert_holds, mark_as_matlab, random_arrays, write
 
 ARRAYS = random_arrays()

@@ -4,7 +4,7 @@ import os
 import pytest
 
 from irsctl import InputError, RunError
-from irsctl.files.atomic import atomic_write, write_text
+from irsctl.model.atomic import atomic_write, write_text
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
