@@ -57,6 +57,17 @@ def test_delta_covers_the_cascaded_and_direct_errors_without_being_slack(table, 
     assert np.median(used) > typical
 
 
+def test_delta_covers_the_direct_paths_error_when_the_surface_reflects_next_to_nothing():
+    table, channel, rng = np.array([0.01, 1], complex), true_channel(), np.random.default_rng(0)
+    dark = np.full(channel.N, table[0])
+    for _ in range(10):
+        estimate = sounded(channel, table, 40, rng)[0]
+        error = np.linalg.norm((estimate.channel.effective(dark) - channel.effective(dark))[-1])
+        assert error <= estimate.eve_delta * np.linalg.norm(estimate.channel.cascaded_eve) * np.linalg.norm(
+            dark
+        )
+
+
 @pytest.mark.parametrize("group", [1, 2])
 @pytest.mark.parametrize("table", [TWO_BITS, UNEQUAL], ids=["ideal", "unequal"])
 def test_robust_keeps_its_promise_on_a_sounded_channel(table, group):

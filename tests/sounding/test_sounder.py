@@ -96,6 +96,19 @@ def test_measurements_that_are_unasked_repeated_or_malformed_are_counted():
     assert play(bench, draw(0))[-1].sounded
 
 
+def test_a_measurement_is_refused_while_the_pattern_is_unknown():
+    bench = Bench()
+    bench.controller.start_sounding({}, bench.now)
+    probe = bench.settle()[-1]
+    bench.board.lose()
+    answer(bench, probe, draw(1))
+    assert (bench.counters["rejected_measurement"], bench.controller.sounder.progress().done) == (1, 0)
+    assert "pattern is unknown" in bench.controller.tally.last_rejection
+    bench.board.plug()
+    decision = play(bench, draw(0))[-1]
+    assert decision.ssr == pytest.approx(true_ssr(draw(0), decision), abs=0.02)
+
+
 def test_a_channel_that_the_mode_cannot_use_is_kept_for_the_caller():
     bench = Bench()
     before = bench.decide(draw(0), 0)
