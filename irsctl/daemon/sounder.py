@@ -81,11 +81,20 @@ class Sounder:
             self._conclude(self.session, now)
         self.restore = None
 
+    def solved(self, number: int) -> None:
+        """Note that the solver has taken the channel of sounding `number`."""
+
+    def refused(self, number: int, reason: object) -> None:
+        """Note that the solver cannot use the channel of sounding `number`, which can still be fetched."""
+        if number == self.number and self.session is None and not self._problem:
+            self._problem = f"the daemon cannot use this channel: {reason}"
+            self._tally.counters["soundings_failed"] += 1
+
     def progress(self, with_channel: bool = False) -> Sounding:
         latest = self._latest
         if latest is None:
             return Sounding(VERSION, 0, "none", 0, 0, "", {})
-        state = "probing" if self.session else "failed" if latest.estimate is None else "done"
+        state = "probing" if self.session else "failed" if self._problem else "done"
         reply = Sounding(
             VERSION, self.number, state, latest.index, latest.count, self._problem, latest.report
         )
@@ -107,7 +116,7 @@ class Sounder:
         try:
             self._planner.prepare_for(estimate)
         except InputError as error:
-            self._problem = f"the daemon cannot use this channel: {error}"
+            self.refused(self.number, error)
             tally.reject("settings", name, error)
             return None
         return estimate

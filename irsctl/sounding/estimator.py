@@ -37,14 +37,14 @@ class ChannelEstimate:
         """The worst receiver's unexplained amplitude, as a share of how much the probes moved its channel."""
         return None if self.misfits is None else float(self.misfits.max())
 
-    def settings_for(self, settings: Settings) -> Settings:
+    def settings_for(self, settings: Settings, *, keep_delta: bool = False) -> Settings:
         """Return `settings` for solving `channel`: with the blocks' table, and δ no lower than the fit's."""
         if settings.table is not None and not np.array_equal(settings.table, self.blocks.surface):
             raise InputError("surface or bits differs from the table that the channel was sounded with")
         changes: dict[str, Any] = {}
         if settings.bits is None:
             changes["surface"] = self.blocks.table
-        if settings.mode in ("robust", "unknown-eve"):
+        if settings.mode in ("robust", "unknown-eve") and not keep_delta:
             if self.delta is None:
                 raise InputError(f"mode {settings.mode!r} needs a δ, and that takes spare probes")
             delta, eve_delta = settings.deltas

@@ -115,6 +115,7 @@ def test_a_channel_that_the_mode_cannot_use_is_kept_for_the_caller():
     bench.controller.start_sounding({}, bench.now)
     assert play(bench, draw(0), eve=False)[-1] == before
     progress = bench.controller.sounder.progress(with_channel=True)
+    assert (progress.state, bench.counters["soundings_failed"]) == ("failed", 1)
     assert "eve is missing" in progress.problem
     assert not progress.estimate.channel().has_eve
 
