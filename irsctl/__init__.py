@@ -3,23 +3,35 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from irsctl.model.channel import Channel
-from irsctl.model.design import Design
 from irsctl.model.errors import FigureWarning, InputError, RunError
-from irsctl.model.settings import Settings
-from irsctl.solvers.certificate import Evaluation, evaluate
-from irsctl.solvers.solver import Solver, solve
 
 if TYPE_CHECKING:
     from irsctl.files.channels import load_channel, load_channels, save_channel
     from irsctl.files.designs import load_design, save_design
     from irsctl.files.tables import load_surface
+    from irsctl.model.channel import Channel
+    from irsctl.model.design import Design
+    from irsctl.model.settings import Settings
     from irsctl.simulation.scenario import Scenario
+    from irsctl.solvers.certificate import Evaluation, evaluate
+    from irsctl.solvers.solver import Solver, solve
     from irsctl.sounding.estimator import estimate_channel
     from irsctl.wire.client import Client
 
-# Imported on first use, so that a program that only solves does not pay for sockets and file formats.
-_LAZY = {
+    __version__: str
+
+# Names are imported on first use. A program that only solves then does not pay for sockets and file
+# formats, and the command takes charge of Ctrl-C before anything slow is loaded.
+_CORE = {
+    "Channel": "irsctl.model.channel",
+    "Design": "irsctl.model.design",
+    "Evaluation": "irsctl.solvers.certificate",
+    "Settings": "irsctl.model.settings",
+    "Solver": "irsctl.solvers.solver",
+    "evaluate": "irsctl.solvers.certificate",
+    "solve": "irsctl.solvers.solver",
+}
+_OTHERS = {
     "Client": "irsctl.wire.client",
     "Scenario": "irsctl.simulation.scenario",
     "estimate_channel": "irsctl.sounding.estimator",
@@ -30,6 +42,7 @@ _LAZY = {
     "save_channel": "irsctl.files.channels",
     "save_design": "irsctl.files.designs",
 }
+_MODULES = ("emulator", "kernels")
 
 __all__ = [
     "Channel",
@@ -55,6 +68,20 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name in _MODULES:
+        return import_module(f"irsctl.{name}")
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("irsctl")
+    if name not in __all__:
         raise AttributeError(f"module 'irsctl' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    # The core comes with the first name, so that a program's first solve does not include an import.
+    homes = _CORE if name in _CORE else _CORE | {name: _OTHERS[name]}
+    for each, module in homes.items():
+        globals().setdefault(each, getattr(import_module(module), each))
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__", "__doc__", "__file__", "__name__", "__path__"]

@@ -1,6 +1,8 @@
 """Results go to standard output and progress to standard error. Users' text is never read as markup."""
 
-import sys
+import json
+import math
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -17,9 +19,25 @@ def _plain(value: object) -> object:
     raise NotImplementedError(type(value))
 
 
-def print_json(report: object) -> None:
-    """Print strict JSON: NaN and infinity become null."""
-    sys.stdout.write(msgspec.json.format(msgspec.json.encode(report, enc_hook=_plain)).decode() + "\n")
+def _strict(value: object) -> object:
+    if isinstance(value, dict):
+        return {_strict(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, str) and not value.isascii():
+        # A file's name that the locale could not decode holds surrogates, which JSON readers refuse.
+        try:
+            return value.encode(errors="surrogateescape").decode(errors="replace")
+        except UnicodeEncodeError:
+            return value.encode(errors="replace").decode()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(report: object, one_line: bool = False) -> None:
+    """Print strict JSON in ASCII, which every locale can carry. NaN and infinity become null."""
+    plain = _strict(msgspec.to_builtins(report, enc_hook=_plain, str_keys=True))
+    layout: dict[str, Any] = {"separators": (",", ":")} if one_line else {"indent": 2}
+    print(json.dumps(plain, allow_nan=False, **layout), flush=True)
 
 
 def progress_bar() -> Progress:

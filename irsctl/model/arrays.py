@@ -25,8 +25,13 @@ def numeric_array(name: str, value: Any) -> NDArray[Any]:
 
 def complex_array(name: str, value: Any) -> ComplexArray:
     """Return a finite, read-only, row-major complex128 copy of `value`."""
-    array = np.array(numeric_array(name, value), dtype=np.complex128, order="C")
-    if not np.isfinite(array).all():
+    return finite_copy(name, numeric_array(name, value), "c16")
+
+
+def finite_copy(name: str, given: NDArray[Any], dtype: str) -> NDArray[Any]:
+    """Return a finite, read-only, row-major copy of `given` in the complex type `dtype`."""
+    array = np.array(given, dtype=dtype, order="C")
+    if not np.isfinite(array.reshape(-1).view(array.real.dtype)).all():
         raise InputError(f"{name} holds NaN or infinity")
     array.flags.writeable = False
     return array

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.model.arrays import ComplexArray, RealArray, complex_array, numeric_array
+from irsctl.model.arrays import ComplexArray, RealArray, complex_array, finite_copy, numeric_array
 from irsctl.model.errors import InputError
 from irsctl.model.layout import (
     ARRAY_NAMES,
@@ -82,7 +82,9 @@ class Channel:
         # Sizes come before copies, so that a channel past the limits is refused at once.
         subcarriers = None if self.frequencies is None else len(self.frequencies)
         sizes = sizes_of({name: array.shape for name, array in given.items()}, subcarriers)
-        links = {name: complex_array(name, array) for name, array in given.items()}
+        # Single precision stays so in `buffers`, as the solver is bound by reading them at large sizes.
+        single = all(array.dtype == np.complex64 for array in given.values())
+        links = {name: finite_copy(name, array, "<c8" if single else "c16") for name, array in given.items()}
         self.has_eve = "eve" in links or "cascaded_eve" in links or "E" in sizes
         self.M, self.N, self.K = sizes["M"], sizes["N"], sizes["K"]
         self.E, self.F = sizes.get("E", int(self.has_eve)), subcarriers or 1
@@ -92,7 +94,7 @@ class Channel:
                     links[one] = links[several].squeeze(-len(AXES[several]))
         names = slot_names(self.E)
         self.buffers = tuple(map(links.get, names))
-        self._links = {name: links[name] for name in names if name in links}
+        self._links = None if single else {name: links[name] for name in names if name in links}
 
     @classmethod
     def _from_wire(

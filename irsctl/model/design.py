@@ -1,9 +1,19 @@
 """What a solve returns."""
 
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, cast
+
 import msgspec
 
 from irsctl.model.arrays import ComplexArray, RealArray, StateArray
+from irsctl.model.atomic import FilePath
 from irsctl.model.settings import Settings
+from irsctl.model.summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 STATUSES = ("ok", "deadline", "no-secrecy", "infeasible")
 FLOOR_TOLERANCE = 1e-6  # in bit/s/Hz, for beams that were rounded to complex64
@@ -27,6 +37,37 @@ class Design(msgspec.Struct, frozen=True, eq=False, gc=False):
     note: str = ""  # what the status leaves unsaid, such as a lack of room for noise
     settings: Settings | None = None  # what it was solved with, if that is known
     frequencies: RealArray | None = None  # the channel's
+    history: RealArray | None = None  # the objective after each iteration, as `Solver.history`
+
+    def plot(self, path: FilePath | None = None, *, columns: int | None = None) -> Figure:
+        """Draw the pattern on a grid of `columns`, the rates against the leak, and the convergence.
+
+        Return the matplotlib figure. With `path`, also write it as PNG, SVG or PDF.
+        """
+        # The model is the lowest layer, so it finds the drawing only when asked.
+        return cast("Figure", import_module("irsctl.plots.design").plot_design(self, path, columns))
+
+    def __repr__(self) -> str:
+        sizes = f"M={self.W.shape[-2]}, N={len(self.theta)}, K={len(self.rates)}"
+        noise_beams = 0 if self.Q is None else self.Q.shape[-1]
+        return summary(
+            f"Design: {headline(self)}",
+            {
+                "sizes": sizes + (f", F={len(self.W)}" if self.W.ndim == 3 else ""),
+                "solved for": None if self.settings is None else self.settings.describe(),
+                "rates": self.rates,
+                "secrecy_rates": self.secrecy_rates,
+                "power_w": self.power_w,
+                "noise beams": noise_beams or None,
+                "solve": f"{self.solve_us:,.0f} µs, {self.iterations} iterations",
+                "note": self.note or None,
+            },
+        )
+
+
+def headline(design: Design) -> str:
+    total = f"sum rate {design.rates.sum():.4f}" if design.ssr is None else f"ssr {design.ssr:.4f}"
+    return f"{total} bit/s/Hz, status {design.status}"
 
 
 def merit(design: Design, settings: Settings) -> float:

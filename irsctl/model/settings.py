@@ -204,6 +204,28 @@ class Settings:
             changes["surface"] = real + 1j * imag
         return (base or Settings()).replace(**changes)
 
+    def describe(self) -> str:
+        """Return the job in a few words, for a report."""
+        words = [f"mode {self.mode}"]
+        if self.method != "native":
+            words.append(f"method {self.method}")
+        if self.surface is not None:
+            words.append(f"a table of {self.surface.shape[-1]} states")
+        else:
+            words.append("continuous phases" if self.bits is None else f"{self.bits}-bit phases")
+        words.append(f"blocklength {self.blocklength:g}")
+        if any(self.deltas):
+            users, eve = self.deltas
+            promise = f"outage {self.outage:g}" if self.mode == "outage" else "worst cases"
+            words.append(f"{promise} for δ={users:g}" + (f" (Eve's {eve:g})" if eve != users else ""))
+        if self.eve_antennas > 1:
+            words.append(f"{self.eve_antennas} antennas for each Eve")
+        if self.eve_cancels:
+            words.append("Eve cancels")
+        if self.objective != "sum" or self.has_floors:
+            words.append("with rate floors" if self.has_floors else self.objective)
+        return ", ".join(words)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Settings) and self.to_plain() == other.to_plain()
 
