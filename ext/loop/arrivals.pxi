@@ -2,13 +2,13 @@
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
-from engine_api cimport IRS_ARRAYS, IRS_CASCADED_EVE, IRS_EVE
+from engine_api cimport IRS_ARRAYS
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t
 from libc.string cimport memcmp, memcpy
 from wire_api cimport irs_estimate, irs_integer, irs_layout, irs_read_estimate
 
-from irsctl.wire.messages import INPUTS
 from irsctl.model.errors import InputError
+from irsctl.wire.messages import INPUTS
 
 cdef int64_t FOREVER = INT64_MAX
 
@@ -19,7 +19,8 @@ cdef irs_integer wire_integer(value) except *:
 
 cdef irs_layout layout_of(channel) except *:
     cdef irs_layout layout
-    layout.M, layout.N, layout.K = channel.M, channel.N, channel.K
+    layout.M, layout.N, layout.K, layout.E = channel.M, channel.N, channel.K, channel.E
+    layout.F = 0 if channel.frequencies is None else channel.F
     layout.bytes = [-1 if buffer is None else memoryview(buffer).nbytes for buffer in channel.buffers]
     return layout
 
@@ -31,11 +32,12 @@ cdef class Arrival:
     """One estimate. Times are monotonic nanoseconds, but for the estimator's own `time_ns`."""
 
     cdef irs_estimate estimate
-    cdef object message  # holds the arrays of `estimate`; None if this came as a Channel, and has none
-    cdef object made_channel
+    cdef object message, made_channel  # whichever it came as holds the arrays of `estimate`
     cdef object sounding  # where the channel came from, if not from an estimator
     cdef int64_t received, decoded, fresh_until
-    cdef int64_t transport  # its age when it was received
+    cdef int64_t transport  # from `time_ns` to `received`
+    cdef int64_t ahead_ns  # how far `time_ns` lay in the future
+    cdef int64_t age  # when it was received, at the most
     cdef bint solved, answered
 
     def __cinit__(self):
@@ -47,7 +49,14 @@ cdef class Arrival:
         if time_ns is not None:
             self.estimate.time_ns, self.estimate.has_time = wire_integer(time_ns), True
         if transport is not None:
-            self.transport = transport
+            self.transport, self.age = transport, max(transport, 0)
+        cdef Py_buffer view
+        for index, buffer in enumerate(channel.buffers):
+            if buffer is not None:
+                PyObject_GetBuffer(buffer, &view, PyBUF_SIMPLE)
+                self.estimate.arrays.array[index] = view.buf
+                self.estimate.arrays.is_double = view.itemsize == 2 * sizeof(double)
+                PyBuffer_Release(&view)
 
     @property
     def channel(self):
@@ -62,8 +71,7 @@ cdef class Arrival:
         return self.estimate.seq.bits
 
     cdef bint has_eve(self) noexcept:
-        cdef const int64_t *sizes = self.estimate.layout.bytes
-        return sizes[<int>IRS_EVE] >= 0 or sizes[<int>IRS_CASCADED_EVE] >= 0
+        return self.estimate.layout.E > 0
 
     cdef void note_decoded(self) noexcept:
         self.decoded = monotonic_ns()
@@ -73,24 +81,19 @@ cdef class Arrival:
         cdef int64_t sent = <int64_t>self.estimate.time_ns.bits
         if self.estimate.time_ns.negative:
             self.transport = FOREVER if sent < unix_received - FOREVER else unix_received - sent
+        elif sent < 0 or sent > unix_received:
+            self.transport, self.ahead_ns = 0, FOREVER if sent < 0 else sent - unix_received
         else:
-            self.transport = 0 if sent < 0 or sent > unix_received else unix_received - sent
+            self.transport = unix_received - sent
+        self.age = self.transport
 
     cdef int check_finite(self) except -1:
         """Raise InputError for NaN or infinity. NumPy is too slow for a flood, and only names the array."""
         cdef bint suspect = False
-        cdef Py_buffer view
         cdef const irs_estimate *estimate = &self.estimate
         cdef int index
-        if self.message is not None:
-            for index in range(IRS_ARRAYS):
-                suspect |= has_non_finite(estimate.arrays.array[index], estimate.layout.bytes[index])
-        else:
-            for buffer in self.made_channel.buffers:
-                if buffer is not None:
-                    PyObject_GetBuffer(buffer, &view, PyBUF_SIMPLE)
-                    suspect |= has_non_finite(view.buf, view.len)
-                    PyBuffer_Release(&view)
+        for index in range(IRS_ARRAYS):
+            suspect |= has_non_finite(estimate.arrays.array[index], estimate.layout.bytes[index])
         if suspect:
             self.channel.arrays()
         return 0
@@ -115,10 +118,12 @@ cdef class EstimateReader:
 
     cdef irs_layout layout
     cdef bint has_layout
+    cdef bytes frequencies
 
     def learn(self, channel):
         """Take the layout of a channel that came from the wire."""
         self.layout, self.has_layout = layout_of(channel), True
+        self.frequencies = b"" if channel.frequencies is None else channel.frequencies.tobytes()
 
     def read(self, bytes message not None, int64_t received):
         cdef Arrival arrival = self.read_at(message, message, len(message), received)
@@ -132,6 +137,9 @@ cdef class EstimateReader:
         if not (self.has_layout and irs_read_estimate(data, size, &arrival.estimate)):
             return None
         if memcmp(&arrival.estimate.layout, &self.layout, sizeof(irs_layout)):
+            return None
+        cdef const char *learnt = self.frequencies
+        if self.layout.F and memcmp(arrival.estimate.frequencies, learnt, len(self.frequencies)):
             return None
         arrival.message, arrival.received = owner, received
         return arrival
@@ -161,7 +169,7 @@ cdef class Arrivals:
             try:
                 overtaken.check_finite()
             except InputError as error:
-                self.tally.reject("values", f"estimate {overtaken.seq}", error)
+                self.tally.refuse("values", overtaken.seq, error)
                 return
         self.drop_reserve()
         self.reserve = overtaken
@@ -172,5 +180,5 @@ cdef class Arrivals:
         self.reserve = None
 
     cdef reject_newest(self, cause, reason):
-        self.tally.reject(cause, f"estimate {self.newest.seq}", reason)
+        self.tally.refuse(cause, self.newest.seq, reason)
         self.newest, self.reserve = self.reserve, None

@@ -8,6 +8,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 import ctypes
 import sys
+from collections import deque
 
 import zmq
 
@@ -55,6 +56,8 @@ cdef class Frame:
     cdef const uint8_t *data
     cdef Py_ssize_t size
     cdef bint more
+    cdef int64_t received  # when it was read
+    cdef int64_t waited  # how long it may have lain unread through a pause of this process
 
     def __cinit__(self):
         zmq_msg_init(&self.message)
@@ -101,6 +104,86 @@ cdef class Socket:
             raise_unless_interrupted(errno)
         self.send_ns = monotonic_ns() - called
         return 0
+
+
+cdef enum:
+    PAUSE_NS = 200 * MS  # twice the longest that a running loop leaves its input unread
+    SETTLE_NS = 100 * MS  # for what waited in the kernel and at the sender to start coming
+    LULL_NS = 2 * MS  # a gap this long ends that backlog
+    LONGEST_DOUBT_NS = 1000 * MS
+    KEPT_MESSAGES = 256
+
+
+@cython.final
+cdef class Inbox:
+    """A socket's input, with how old each frame may be.
+
+    libzmq's queue has no limit here, and does not say when a message came. So `set_aside` bounds it, and
+    after a pause every frame is taken to be as old as the pause, until the backlog has passed.
+    """
+
+    cdef Socket socket
+    cdef object tally
+    cdef object aside  # frames that were read early, oldest first
+    cdef Py_ssize_t aside_messages
+    cdef int64_t looked_ns, looked_unix_ns  # the second clock runs on while the machine is suspended
+    cdef int64_t paused_ns  # when the last pause began, or 0 once its backlog has passed
+    cdef int64_t lull_ns, last_doubt_ns  # the earliest and the latest time for that
+    cdef bint was_emptied
+
+    def __init__(self, socket, tally):
+        self.socket, self.tally, self.aside = Socket(socket), tally, deque()
+
+    cdef bint has_input(self) except -1:
+        return self.aside_messages or self.socket.has_input()
+
+    cdef Frame receive(self):
+        """Return the next frame, or None if there is none."""
+        if not self.aside_messages:
+            return self.read()
+        cdef Frame frame = self.aside.popleft()
+        self.aside_messages -= not frame.more
+        return frame
+
+    cdef Py_ssize_t set_aside(self, int64_t until) except -1:
+        """Empty the socket's queue, and keep the newest messages. Return how many were dropped."""
+        cdef Frame frame
+        cdef Py_ssize_t dropped = 0
+        while (frame := self.read()) is not None:
+            self.aside.append(frame)
+            if frame.more:
+                continue
+            self.aside_messages += 1
+            if self.aside_messages > KEPT_MESSAGES:
+                dropped += 1
+                while self.receive().more:
+                    pass
+            if frame.received > until:
+                break
+        return dropped
+
+    cdef Frame read(self):
+        cdef Frame frame = self.socket.receive()
+        cdef int64_t now = monotonic_ns(), unix_now = unix_ns()
+        cdef int64_t away = max(now - self.looked_ns, unix_now - self.looked_unix_ns)
+        if away > PAUSE_NS and self.looked_ns:
+            self.note_pause(now, away)
+        elif self.paused_ns and (now > self.last_doubt_ns or (self.was_emptied and now > self.lull_ns)):
+            self.paused_ns = 0
+        self.looked_ns, self.looked_unix_ns = now, unix_now
+        if frame is not None:
+            frame.received = now
+            if self.paused_ns:
+                frame.waited, self.lull_ns = now - self.paused_ns, max(self.lull_ns, now + LULL_NS)
+        if self.paused_ns:
+            self.was_emptied = not self.socket.has_input()
+        return frame
+
+    cdef note_pause(self, int64_t now, int64_t away):
+        self.paused_ns = self.paused_ns or now - away
+        self.lull_ns, self.last_doubt_ns = now + SETTLE_NS, now + min(away, <int64_t>LONGEST_DOUBT_NS)
+        self.tally.counters["pauses"] += 1
+        self.tally.news.append(f"the daemon was paused for {away // MS} ms: its backlog counts as old")
 
 
 cdef int raise_unless_interrupted(int cause) except -1:

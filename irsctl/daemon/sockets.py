@@ -1,19 +1,16 @@
 """The daemon's ZeroMQ sockets: safe to open, and watched so that they come back by themselves."""
 
 import errno
-import os
-import socket as unix
-import stat
 import struct
 
 import zmq
 
+from irsctl.daemon.gate import Gate
 from irsctl.daemon.tally import Tally
 from irsctl.model.errors import InputError, RunError, printable
-from irsctl.wire.keys import Gate, is_local
+from irsctl.wire.addresses import bind, is_local
 from irsctl.wire.messages import MAX_MESSAGE_BYTES
 
-QUEUE_MESSAGES = 256
 # libzmq drops a peer without a word for a frame past its limit. Up to here, we get to name the cause.
 _MOST_FRAME_BYTES = 4 * MAX_MESSAGE_BYTES
 _MOST_SUBSCRIPTION_BYTES = 4096
@@ -66,12 +63,12 @@ class Endpoint:
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 5
         socket.handshake_ivl = 5000
         socket.maxmsgsize = _MOST_SUBSCRIPTION_BYTES if kind == zmq.PUB else _MOST_FRAME_BYTES
-        socket.rcvhwm = QUEUE_MESSAGES
-        # Heartbeats with a full input queue abort the process (zeromq/libzmq#3937), so a socket has either.
-        # Only one that connects needs heartbeats. A bound one takes the next peer beside the frozen one.
+        # A heartbeat behind a full input queue aborts the process (zeromq/libzmq#3937), and any peer may send
+        # one. So the queue has no limit, and its reader sheds floods.
+        socket.rcvhwm = 0
+        # Only a socket that connects needs heartbeats. A bound one takes the next peer beside the frozen one.
         if heartbeat_ms and self.connects:
             socket.heartbeat_ivl, socket.heartbeat_timeout = heartbeat_ms, 3 * heartbeat_ms
-            socket.rcvhwm = 0
         if kind == zmq.SUB:
             socket.subscribe(b"")
         elif kind == zmq.PUB:
@@ -125,9 +122,7 @@ class Endpoint:
             if self.connects:
                 self.socket.connect(self._target)
                 return
-            if self._target.startswith("ipc://"):
-                _check_path_is_free(self._target.removeprefix("ipc://"))
-            self.socket.bind(self._target)
+            bind(self.socket, self._target)
             self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
         except (zmq.ZMQError, OSError) as error:
             self.close()
@@ -136,16 +131,8 @@ class Endpoint:
                     f"{self.address} is in use, perhaps by another daemon: stop that, or give --{self.name} "
                     "another address. If the peer binds it, put > in front to connect"
                 ) from None
+            if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):  # at boot it may yet come
+                raise RunError(
+                    f"{self.name} cannot use {self.address}: this machine has no such address at present"
+                ) from None
             raise InputError(f"{self.name} cannot use {self.address}: {error.strerror}") from None
-
-
-def _check_path_is_free(path: str) -> None:
-    """libzmq deletes whatever is at an ipc path, be it another daemon's socket or somebody's file."""
-    if not os.path.lexists(path):
-        return
-    if not stat.S_ISSOCK(os.lstat(path).st_mode):
-        raise OSError(errno.EEXIST, "a file is there")
-    with unix.socket(unix.AF_UNIX) as caller:
-        caller.setblocking(False)
-        if caller.connect_ex(path) != errno.ECONNREFUSED:
-            raise OSError(errno.EADDRINUSE, "in use")

@@ -88,9 +88,17 @@ class Client:
         self._next_seq = seq + 1
         return seq
 
-    def send_measurement(self, id: int, users: ArrayLike, eve: ArrayLike | None = None) -> None:
+    def send_measurement(
+        self,
+        id: int,
+        users: ArrayLike,
+        eve: ArrayLike | None = None,
+        *,
+        eves: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+    ) -> None:
         """Answer the probe `id` with the effective channel of the users (K×M), and of Eve (M) if known."""
-        self._send(messages.Measurement.of(int(id), users, eve))
+        self._send(messages.Measurement.of(int(id), users, eve, eves=eves, frequencies=frequencies))
 
     def receive(self, timeout: float | None = None) -> Decision | Hold | Probe | None:
         """Return the next message, or None after `timeout` seconds (by default, the client's)."""
@@ -100,7 +108,7 @@ class Client:
             if socket.poll(_milliseconds(min(end_s - time.monotonic(), _SILENCE_S))):
                 self._heard_s = time.monotonic()
                 message: Decision | Hold | Probe | None = messages.OUTPUTS.read(socket.recv())
-                if message is not None:
+                if isinstance(message, Decision | Hold | Probe):
                     self._newest = message
                     return message
                 continue  # a hold may be waiting behind it

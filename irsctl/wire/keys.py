@@ -5,7 +5,6 @@ Key files are ZeroMQ certificates, so `zmq.auth.load_certificate` and CZMQ read 
 
 from __future__ import annotations
 
-import ipaddress
 import os
 import re
 import stat
@@ -22,6 +21,7 @@ from zmq.utils import z85
 from irsctl.model.atomic import write_text
 from irsctl.model.errors import InputError
 from irsctl.model.text import read_text
+from irsctl.wire.addresses import is_loopback as is_loopback
 
 KEY_VERSION = 1
 PUBLIC_SUFFIX = ".key"
@@ -33,22 +33,6 @@ _ZAP_ADDRESS = "inproc://zeromq.zap.01"
 _MAX_KEY_FILE_BYTES = 65_536
 _KEY_CHARACTERS = 40
 _FIELD = re.compile(r"""\s*([\w-]+)\s*=\s*["']?(.*?)["']?\s*""")
-
-
-def is_local(address: str) -> bool:
-    """Tell whether only this machine can be at the other end of a ZeroMQ address."""
-    scheme, _, rest = address.removeprefix(">").partition("://")
-    if scheme in ("ipc", "inproc"):
-        return True
-    # A connecting address may be "source;destination".
-    return scheme == "tcp" and is_loopback(rest.rpartition(";")[2].rpartition(":")[0])
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.lower() in ("localhost", "lo")
 
 
 def make_keys(name: StrPath) -> tuple[Path, Path]:

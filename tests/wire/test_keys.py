@@ -9,9 +9,11 @@ import zmq
 import zmq.auth
 
 from irsctl import Client, InputError, RunError
+from irsctl.daemon.gate import Gate
 from irsctl.simulation.scenario import Scenario
 from irsctl.wire import keys as curve
-from irsctl.wire.keys import ClientKeys, Gate, ServerKeys, make_keys
+from irsctl.wire.addresses import is_local
+from irsctl.wire.keys import ClientKeys, ServerKeys, make_keys
 
 SAMPLE = Path(__file__).parents[1] / "data" / "keys" / "version-1.key"
 
@@ -103,7 +105,7 @@ def test_a_folder_admits_its_public_keys(keys):
 def test_only_loopback_and_ipc_are_local():
     local = ["tcp://127.0.0.1:1", ">tcp://localhost:1", "tcp://[::1]:1", "ipc:///run/x", "tcp://lo:*"]
     remote = ["tcp://*:1", "tcp://0.0.0.0:1", "tcp://127.0.0.1.example:1", ">tcp://127.0.0.1:0;192.0.2.1:1"]
-    assert [address for address in local + remote if curve.is_local(address)] == local
+    assert [address for address in local + remote if is_local(address)] == local
 
 
 def test_closing_the_gate_closes_what_it_guarded(keys):
