@@ -9,10 +9,13 @@ cdef extern from "engine.h" nogil:
 
     ctypedef struct irs_problem:
         int M, N, K, cascaded, has_eve, mode, method, thorough, round_to_complex64
+        int F, E, eve_antennas, eve_cancels, max_min, has_floors
         uint64_t seed
+        double outage
         double power, user_penalty, eve_penalty, user_delta, eve_delta, target_sinr, deadline_us
         const double *noise
         const double *weights
+        const double *floors
         const double *table
         int table_rows, states
 

@@ -25,32 +25,37 @@ enum { IRS_MAX_USERS = 64, IRS_MAX_EVE_ROWS = 32, IRS_HISTORY = 4096 };
 
 typedef struct {
     int M, N, K, cascaded, has_eve;
+    int F, E; /* subcarriers, and the rows of all Eves: at least 1 */
+    int eve_antennas, eve_cancels, max_min, has_floors;
     int mode, method, thorough;
     int round_to_complex64; /* the beams, before they are scored */
     uint64_t seed;
     double power;                     /* watts */
     double user_penalty, eve_penalty; /* for dispersion: xi, in nats */
     double user_delta, eve_delta;
+    double outage;         /* the probability that a promise may break with */
     double target_sinr;    /* unknown-eve */
     double deadline_us;    /* 0 for none */
-    const double *noise;   /* K + 1, watts */
+    const double *noise;   /* K + 1, watts over the whole band */
     const double *weights; /* K */
+    const double *floors;  /* K, in bit/s/Hz */
     const double *table;   /* table_rows x states, complex; NULL for continuous phases */
     int table_rows, states;
 } irs_problem;
 
 typedef struct {
-    const void *array[IRS_ARRAYS]; /* NULL where absent; need not be aligned */
+    const void *array[IRS_ARRAYS]; /* F subcarriers of each; NULL where absent; need not be aligned */
     int is_double;
 } irs_channel;
 
 /* The arrays belong to the engine, and hold until its next call. */
 typedef struct {
-    double *W, *Q, *reflection; /* complex: M x K, M x noise_beams, N */
+    double *W, *Q, *reflection; /* complex: F x M x K, F x M x noise_beams, N */
     double *theta;
     uint8_t *states;
-    double *rates, *secrecy_rates, *sinr, *eve_sinr;
-    double *history; /* the best objective after each iteration, up to IRS_HISTORY of them */
+    double *rates, *secrecy_rates;
+    double *sinr, *eve_sinr; /* F x K: the second at the Eve who hears most */
+    double *history;         /* the best objective after each iteration, up to IRS_HISTORY of them */
     double power, ssr;
     int noise_beams, status, iterations;
 } irs_result;

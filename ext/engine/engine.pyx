@@ -13,14 +13,16 @@ from engine_api cimport (
     irs_problem,
     irs_result,
 )
+from libc.math cimport isfinite
 from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcpy
 
 import numpy as np
 
-from irsctl.model.channel import ARRAY_NAMES
+from irsctl.model.channel import describe_sizes
 from irsctl.model.design import STATUSES, Design
 from irsctl.model.errors import InputError, RunError
+from irsctl.model.layout import slot_names
 from irsctl.model.settings import METHODS, MODES
 
 cnp.import_array()
@@ -40,9 +42,13 @@ def compiler():
     return irs_compiler().decode()
 
 
-cdef object copied(const void *source, int kind, cnp.npy_intp rows, cnp.npy_intp columns=0):
-    cdef cnp.npy_intp[2] shape = [rows, columns]
-    cdef cnp.ndarray array = cnp.PyArray_EMPTY(2 if columns else 1, shape, kind, 0)
+cdef object copied(
+    const void *source, int kind, cnp.npy_intp rows, cnp.npy_intp columns=0, cnp.npy_intp subcarriers=0
+):
+    """Return a new array. Without columns or subcarriers, it has no such axis."""
+    cdef cnp.npy_intp[3] shape = [subcarriers, rows, columns]
+    cdef int axes = 1 + (columns > 0) + (subcarriers > 0)
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(axes, &shape[subcarriers == 0], kind, 0)
     memcpy(cnp.PyArray_DATA(array), source, cnp.PyArray_NBYTES(array))
     return array
 
@@ -73,25 +79,33 @@ cdef class Engine:
         cdef int M = channel.M, N = channel.N, K = channel.K
         cdef cnp.ndarray noise = checked(settings.noise_w(K), float, (K + 1,))
         cdef cnp.ndarray weights = checked(settings.user_weights(K), float, (K,))
-        cdef cnp.ndarray table = None
+        cdef cnp.ndarray floors = checked(settings.rate_floors(K), float, (K,)), table = None
+        cdef Py_ssize_t F = channel.F, E = max(channel.E, 1)
+        if any(deltas) and not settings.is_basic(channel):
+            raise InputError("a worst case needs one carrier and one Eve of one antenna: use mode 'outage'")
         self.path = irs_available_path(vector_paths().index(path))
-        self.counts = [N * M, K * N, N, <Py_ssize_t>K * N * M, N * M, K * M, M]
+        self.counts = [F * N * M, F * K * N, F * E * N, F * K * N * M, F * E * N * M, F * K * M, F * E * M]
+        self.frequencies = channel.frequencies
+        self.subcarrier_axis = 0 if self.frequencies is None else F
         self.settings, self.max_noise_beams = settings, noise_beams
-        p.M, p.N, p.K = M, N, K
+        p.M, p.N, p.K, p.F, p.E = M, N, K, F, E
+        p.eve_antennas = settings.eve_antennas if channel.has_eve else 1
+        p.eve_cancels, p.max_min = settings.eve_cancels, settings.objective == "max-min"
+        p.floors, p.has_floors = reals(floors), floors.any()
         p.cascaded, p.has_eve = channel.buffers[0] is None, channel.has_eve
         p.mode, p.thorough = MODES.index(settings.mode), settings.effort == "thorough"
         p.method, p.round_to_complex64 = METHODS.index(settings.method), round_to_complex64
         p.seed, p.power, p.target_sinr = settings.seed, settings.power_w, target_sinr
         p.user_penalty, p.eve_penalty = settings.dispersion_penalties
         p.user_delta, p.eve_delta = deltas
-        p.deadline_us = settings.deadline_us or 0
+        p.outage, p.deadline_us = settings.outage, settings.deadline_us or 0
         p.noise, p.weights = reals(noise), reals(weights)
         if settings.table is not None:
             table = np.ascontiguousarray(np.atleast_2d(settings.table), dtype=complex)
             p.table, p.table_rows, p.states = reals(table), table.shape[0], table.shape[1]
         self.engine = self.path.create(p, noise_beams)
         if self.engine == NULL:
-            raise RunError(f"not enough memory to solve for M={M}, N={N}, K={K}")
+            raise RunError(f"not enough memory to solve for {describe_sizes(channel)}")
 
     def __dealloc__(self):
         if self.engine != NULL:
@@ -110,11 +124,15 @@ cdef class Engine:
         cdef irs_channel arrays
         cdef int index, held = 0, refused = -1
         cdef Py_ssize_t width = 0
-        if channel.M != p.M or channel.N != p.N or channel.K != p.K or channel.has_eve != p.has_eve:
+        if channel.M != p.M or channel.N != p.N or channel.K != p.K or channel.E != p.E * p.has_eve:
+            return 0
+        frequencies = channel.frequencies
+        if (0 if frequencies is None else len(frequencies)) != self.subcarrier_axis:
             return 0
         if (buffers[0] is None) != p.cascaded:
             return 0
         self.claim()
+        self.frequencies = frequencies
         self.busy = True
         try:
             for index in range(IRS_ARRAYS):
@@ -125,7 +143,7 @@ cdef class Engine:
                 held += 1
                 width = width or (16 if views[held - 1].len == 16 * self.counts[index] else 8)
                 if views[held - 1].len != width * self.counts[index]:
-                    raise InputError(f"{ARRAY_NAMES[index]} does not have the size that M, N and K give")
+                    raise InputError(f"{slot_names(p.E)[index]} does not fit {describe_sizes(channel)}")
                 arrays.array[index] = views[held - 1].buf
             arrays.is_double = width == 16
             with nogil:
@@ -138,7 +156,7 @@ cdef class Engine:
                 PyBuffer_Release(&views[index])
         if refused >= 0:
             channel.arrays()  # raises for NaN and infinity
-            name = ARRAY_NAMES[refused]
+            name = slot_names(p.E)[refused]
             raise InputError(f"{name} is absurdly large for the power and noise: check its units")
         return 1
 
@@ -196,8 +214,10 @@ cdef class Engine:
         cdef irs_problem *p = &self.problem
         cdef const irs_result *r = self.result
         return Design(
-            copied(r.W, cnp.NPY_COMPLEX128, p.M, p.K),
-            copied(r.Q, cnp.NPY_COMPLEX128, p.M, r.noise_beams) if r.noise_beams else None,
+            copied(r.W, cnp.NPY_COMPLEX128, p.M, p.K, self.subcarrier_axis),
+            copied(r.Q, cnp.NPY_COMPLEX128, p.M, r.noise_beams, self.subcarrier_axis)
+            if r.noise_beams
+            else None,
             copied(r.theta, cnp.NPY_FLOAT64, p.N),
             copied(r.reflection, cnp.NPY_COMPLEX128, p.N),
             copied(r.states, cnp.NPY_UINT8, p.N) if p.states else None,
@@ -210,6 +230,8 @@ cdef class Engine:
             self.solve_us,
             "",
             self.settings,
+            self.frequencies,
+            self.history(),
         )
 
     def reset(self):
@@ -235,17 +257,21 @@ cdef class Engine:
             self.path.run_deferred_search(self.engine)
         self.busy = False
 
-    def history(self):
+    cpdef history(self):
         if self.result == NULL:
             return np.zeros(0)
-        return copied(self.result.history, cnp.NPY_FLOAT64, min(self.result.iterations, <int>IRS_HISTORY))
+        cdef int first = 0, end = min(self.result.iterations, <int>IRS_HISTORY)
+        while not isfinite(self.result.history[first]) and first < end - 1:
+            first += 1  # before the first valid design
+        return copied(self.result.history + first, cnp.NPY_FLOAT64, end - first)
 
     def score(self, channel, reflection, W, Q):
         """Return the rates, the secrecy rates, the users' least SINRs and Eve's greatest."""
         cdef int M = self.problem.M, K = self.problem.K
         cdef cnp.ndarray x = checked(reflection, complex, (self.problem.N,))
-        cdef cnp.ndarray data = checked(W, complex, (M, K))
-        cdef cnp.ndarray noise = checked(Q, complex, (M, self.max_noise_beams))
+        subcarriers = (self.subcarrier_axis,) if self.subcarrier_axis else ()
+        cdef cnp.ndarray data = checked(W, complex, (*subcarriers, M, K))
+        cdef cnp.ndarray noise = checked(Q, complex, (*subcarriers, M, self.max_noise_beams))
         cdef const double *x_values = reals(x)
         cdef const double *data_values = reals(data)
         cdef const double *noise_values = reals(noise)
@@ -256,8 +282,8 @@ cdef class Engine:
         return (
             copied(r.rates, cnp.NPY_FLOAT64, K),
             copied(r.secrecy_rates, cnp.NPY_FLOAT64, K),
-            copied(r.sinr, cnp.NPY_FLOAT64, K),
-            copied(r.eve_sinr, cnp.NPY_FLOAT64, K),
+            copied(r.sinr, cnp.NPY_FLOAT64, K, 0, self.subcarrier_axis),
+            copied(r.eve_sinr, cnp.NPY_FLOAT64, K, 0, self.subcarrier_axis),
         )
 
     # Single kernels: see ext/engine/kernels.h.

@@ -1,5 +1,6 @@
 /* One solve: decides between a cold and a warm search, runs the problem's own strategy, and reports. */
 #pragma once
+#include "search/joint.h"
 #include "search/least_power.h"
 #include "search/robust.h"
 #include "search/sweep.h"
@@ -15,6 +16,7 @@ enum { PATIENCE = 4 };
 
 /* Only this function and create() look at the mode. */
 static const strategy *choose_strategy(const irs_problem *p, int pattern_given) {
+    if (p->F > 1 || p->E > 1 || p->eve_cancels || p->max_min || p->has_floors) return &JOINT_SEARCH;
     if (p->mode == IRS_UNKNOWN_EVE) return &LEAST_POWER_SEARCH;
     if (p->mode == IRS_ROBUST && (p->user_delta > 0 || p->eve_delta > 0)) return &ROBUST_SEARCH;
     if (p->mode == IRS_SUM_RATE && p->M == 1 && p->K == 1 && !pattern_given) return &EXACT_SWEEP;
@@ -30,10 +32,11 @@ static irs_engine *create(const irs_problem *p, int noise_beams) {
     irs_engine *e = calloc(1, sizeof *e);
     if (!e) return NULL;
     e->problem = *p;
-    e->problem.noise = e->problem.weights = e->problem.table = NULL; /* the caller's memory */
+    e->problem.noise = e->problem.weights = e->problem.floors = e->problem.table =
+        NULL; /* the caller's memory */
     e->strategy = choose_strategy(p, 0);
     list_receivers(&e->model.who, p, p->mode != IRS_UNKNOWN_EVE && p->mode != IRS_SUM_RATE);
-    prepare_utility(&e->utility, p->mode == IRS_UNKNOWN_EVE ? NULL : p->weights, p->K);
+    prepare_utility(&e->utility, p->K, p->mode == IRS_UNKNOWN_EVE ? NULL : p->weights, p->floors, p->max_min);
 
     arena measured = {NULL, 0};
     take_engine(e, &measured, noise_beams);
@@ -48,7 +51,7 @@ static irs_engine *create(const irs_problem *p, int noise_beams) {
         link_hull(e, table_row(&e->model.surface, n));
     e->budget.cutoff_ns = INFINITY;
     e->budget.deadline_ns = 1e3 * p->deadline_us;
-    e->budget.finishing_ns = (80000 + 60 * pass_cost(e->model.bands)) * (p->user_delta > 0 ? 3 : 1);
+    e->budget.finishing_ns = (80000 + 60 * p->F * pass_cost(e->model.bands)) * (p->user_delta > 0 ? 3 : 1);
     return e;
 }
 
@@ -157,7 +160,7 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
     finish_history(e, reported);
     if (best != &tracker->main.best && !e->pattern_given) apply_pattern(&e->model, &tracker->main.best);
     keep_channel(&e->model, tracker->last_channel);
-    tracker->fruitless = reported > 0 ? 0 : min_int(tracker->fruitless + 1, PATIENCE);
+    tracker->fruitless = e->result.power > 0 ? 0 : min_int(tracker->fruitless + 1, PATIENCE);
     tracker->warm = 1;
     tracker->unfinished = e->budget.late;
     tracker->estimates++;
@@ -168,12 +171,16 @@ static const irs_result *score(irs_engine *e, const double *reflection, const do
                                int noise_beams) {
     const irs_problem *p = &e->problem;
     surface *s = &e->model.surface;
-    double to_unit_power = 1 / sqrt(p->power);
+    double to_unit_power = 1 / unit_amplitude(p);
     import_columns(s->x, reflection, p->N, 1, 1);
     s->equal_amplitudes = 0; /* the reflections are the caller's */
-    import_columns(e->rates.beams->W, W, p->M, p->K, to_unit_power);
-    import_columns(from_row(e->rates.beams->W, p->K), Q, p->M, noise_beams, to_unit_power);
-    reflect(e->model.bands, s);
+    for (size_t f = 0; f < (size_t)p->F; f++) {
+        cmat beams = e->rates.beams[f].W;
+        import_columns(beams, W + 2 * f * p->M * p->K, p->M, p->K, to_unit_power);
+        import_columns(from_row(beams, p->K), Q + 2 * f * p->M * noise_beams, p->M, noise_beams,
+                       to_unit_power);
+        reflect(e->model.bands + f, s);
+    }
     score_beams(e, noise_beams);
     return &e->result;
 }

@@ -7,7 +7,8 @@ cdef class Engine:
     cdef irs_engine *engine
     cdef irs_problem problem
     cdef const irs_result *result  # of the last solve
-    cdef object settings
+    cdef object settings, frequencies
+    cdef int subcarrier_axis  # F, or 0 for a channel without frequencies
     cdef double solve_us
     cdef Py_ssize_t[7] counts
     cdef int max_noise_beams
@@ -19,5 +20,6 @@ cdef class Engine:
     cdef int check_states(self, bytes states) except -1
     cdef bint solve_arrays(self, const irs_channel *arrays, bytes states) except -1
     cdef object design(self)
+    cpdef history(self)
     cdef ponder(self)
     cdef run_deferred_search(self)

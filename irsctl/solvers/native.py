@@ -36,6 +36,14 @@ def make_engine(settings: Settings, channel: Channel, *, round_to_complex64: boo
         vector_path(),
         deltas=settings.deltas,
         target_sinr=settings.target_sinr if settings.mode == "unknown-eve" else 1.0,
-        noise_beams={"unknown-eve": channel.M - 1, "robust": channel.K - 1}.get(settings.mode, 0),
+        noise_beams=_most_noise_beams(settings, channel),
         round_to_complex64=round_to_complex64,
     )
+
+
+def _most_noise_beams(settings: Settings, channel: Channel) -> int:
+    if settings.mode == "sum-rate":
+        return 0
+    if not settings.is_basic(channel):
+        return min(channel.E, channel.M - 1)
+    return {"unknown-eve": channel.M - 1, "robust": channel.K - 1}.get(settings.mode, 0)

@@ -132,7 +132,7 @@ class Solver:
             cautions.warn_of_channel(channel, settings)
         if states is None and theta is None:
             self._paper_design = design
-        design = msgspec.structs.replace(design, settings=settings)
+        design = msgspec.structs.replace(design, settings=settings, history=self.history)
         return _rounded_to_single(channel, design, settings) if self._single else design
 
 
@@ -159,6 +159,8 @@ def _phases(theta: ArrayLike) -> RealArray:
 
 def _shortfall(design: Design, settings: Settings) -> str:
     served = int(np.count_nonzero(design.rates))
+    if settings.has_floors or (settings.objective == "max-min" and served):
+        return _unmet_users(design, settings)
     if settings.mode != "unknown-eve":
         return "no user's SINR is high enough for a positive rate at this blocklength"
     notes = []
@@ -170,6 +172,19 @@ def _shortfall(design: Design, settings: Settings) -> str:
         spent = design.power_w > (1 - 1e-5) * settings.power_w
         notes.append(f"no {'power' if spent else 'null space'} is left for artificial noise")
     return "; ".join(notes)
+
+
+def _unmet_users(design: Design, settings: Settings) -> str:
+    offers = design.rates if settings.mode == "sum-rate" else design.secrecy_rates
+    assert offers is not None
+    if not settings.has_floors:
+        users = np.flatnonzero((offers == 0) & (settings.user_weights(len(offers)) > 0))
+        return f"nothing can be offered to user {', '.join(map(str, users))}, so max-min is over the others"
+    floors = settings.rate_floors(len(offers))
+    short = np.flatnonzero((offers <= floors) & (floors > 0))
+    in_time = "" if settings.deadline_us is None else " in the time allowed"
+    listed = ", ".join(f"user {k} ({offers[k]:.3g} of {floors[k]:g} bit/s/Hz)" for k in short)
+    return f"min_rate is out of reach{in_time} for {listed}"
 
 
 def _rounded_to_single(channel: Channel, design: Design, settings: Settings) -> Design:

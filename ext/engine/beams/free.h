@@ -2,9 +2,11 @@
  *     W = base + Hᴴ (H Hᴴ + loading)⁻¹ (wanted_rx - H base),
  * and all are scaled to a mean power of 1 / (1 + power_backoff²). `wanted_rx` is about what each receiver
  * gets, so nulls move with the pattern, and the stiff directions lie along axes that the ascent can scale.
- * Both have `streams` rows for each band. */
+ * Both have `streams` rows for each band: one for each user, and then room for noise beams. */
 #pragma once
-#include "beams/beams.h"
+#include "beams/steering.h"
+
+#define EVE_LOADING 0.3
 
 typedef struct {
     cmat inverse, X;
@@ -43,21 +45,21 @@ static double mean_power(const beam_set *beams, int F, int rows) {
 
 /* Takes beams that have been written out as the candidate's own. */
 static void adopt_beams(candidate *c, const free_beams *free, const model *m, const beam_set *beams) {
-    int rows = free->streams;
+    int rows = m->who.users + c->noise_beams;
     double power = mean_power(beams, m->F, rows);
     for (int f = 0; f < m->F; f++) {
-        cmat base = from_row(c->v.base, f * rows);
+        cmat base = from_row(c->v.base, f * free->streams);
         scale_rows(base, beams[f].W, rows, power > 0 ? 1 / sqrt(power) : 0);
-        multiply(from_row(c->v.wanted_rx, f * rows), base, m->bands[f].H, rows, m->bands->M, 0);
+        multiply(from_row(c->v.wanted_rx, f * free->streams), base, m->bands[f].H, rows, m->bands->M, 0);
     }
 }
 
 /* Turns each receiver's wanted_rx by the common phase that its channel has gained since adopt_beams(). */
 static void realign_wanted_rx(candidate *c, free_beams *free, const model *m) {
-    int rows = free->streams;
+    int rows = m->who.users + c->noise_beams;
     for (int f = 0; f < m->F; f++) {
-        cmat wanted = from_row(c->v.wanted_rx, f * rows);
-        multiply(free->gap, from_row(c->v.base, f * rows), m->bands[f].H, rows, m->bands->M, 0);
+        cmat wanted = from_row(c->v.wanted_rx, f * free->streams);
+        multiply(free->gap, from_row(c->v.base, f * free->streams), m->bands[f].H, rows, m->bands->M, 0);
         EACH_VECTOR(first, m->who.lanes) {
             cvec overlap = {splat(1e-60), {0}};
             for (int j = 0; j < rows; j++)
@@ -71,14 +73,16 @@ static void realign_wanted_rx(candidate *c, free_beams *free, const model *m) {
 /* Writes W and `received` in every band. `loading` must have been set. */
 static void write_free_beams(beam_set *beams, free_beams *free, const model *m, const candidate *c) {
     const receivers *who = &m->who;
-    int rows = free->streams, listed = c->count + who->opposed;
+    int rows = who->users + c->noise_beams, listed = c->count + who->opposed;
     double mask[RECEIVER_SLOTS];
     mark_receivers(mask, c, listed, who->lanes);
     mark_receivers(free->in_use, c, c->count, who->lanes);
+    for (int j = who->users; j < rows; j++) free->in_use[j] = 1;
     for (int f = 0; f < m->F; f++) {
         const band *b = m->bands + f;
         free_band *fb = free->bands + f;
-        cmat wanted = from_row(c->v.wanted_rx, f * rows), base = from_row(c->v.base, f * rows);
+        cmat wanted = from_row(c->v.wanted_rx, f * free->streams),
+             base = from_row(c->v.base, f * free->streams);
         invert_loaded(fb->inverse, b, free->loading, mask, c->served, listed, listed);
         transpose_channel(beams + f, b);
         multiply(free->gap, base, b->H, rows, b->M, 0);
@@ -105,7 +109,7 @@ static void write_free_beams(beam_set *beams, free_beams *free, const model *m, 
 static void free_beam_gradient(free_beams *free, model *m, const beam_set *beams, const candidate *c,
                                depth wanted, const variables *gradient) {
     const receivers *who = &m->who;
-    int rows = free->streams, M = m->bands->M;
+    int rows = who->users + c->noise_beams, M = m->bands->M;
     double backoff = *c->v.power_backoff, factor = free->factor, radial = 0;
     for (int f = 0; f < m->F; f++) {
         free_band *fb = free->bands + f;
@@ -116,7 +120,7 @@ static void free_beam_gradient(free_beams *free, model *m, const beam_set *beams
     for (int f = 0; f < m->F; f++) {
         band *b = m->bands + f;
         free_band *fb = free->bands + f;
-        cmat by_base = from_row(gradient->base, f * rows);
+        cmat by_base = from_row(gradient->base, f * free->streams);
         EACH_VECTOR(i, rows * by_base.stride) {
             cvec along = cv_scale(lanes(beams[f].W, 0, i), splat(radial * (1 + backoff * backoff) / m->F));
             set_lanes(by_base, 0, i, cv_scale(cv_sub(lanes(fb->W_gradient, 0, i), along), splat(factor)));
@@ -124,7 +128,7 @@ static void free_beam_gradient(free_beams *free, model *m, const beam_set *beams
         multiply(free->gap, by_base, b->H, rows, M, 0);
         multiply(free->adjoint, free->gap, fb->inverse, rows, who->rows, 0);
         /* Real variables take twice the gradient by the conjugate. */
-        scale_rows(from_row(gradient->wanted_rx, f * rows), free->adjoint, rows, 2);
+        scale_rows(from_row(gradient->wanted_rx, f * free->streams), free->adjoint, rows, 2);
         scale_rows(free->adjoint, free->adjoint, rows, -1);
         multiply(by_base, free->adjoint, beams[f].H_rows, rows, who->rows, CONJUGATE_B | ACCUMULATE);
         if (wanted == JOINT_GRADIENT) {
@@ -136,6 +140,8 @@ static void free_beam_gradient(free_beams *free, model *m, const beam_set *beams
             multiply(b->H_gradient, by_base, fb->X, M, rows, ADJOINT_A | ACCUMULATE);
         }
         scale_rows(by_base, by_base, rows, 2);
+        clear_rows(from_row(by_base, rows), free->streams - rows);
+        clear_rows(from_row(gradient->wanted_rx, f * free->streams + rows), free->streams - rows);
         b->meter->work += 2 * small_cost(who, c);
     }
 }

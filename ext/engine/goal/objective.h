@@ -1,13 +1,14 @@
 /* What the search climbs: a utility of one rate model's rates, with its gradient. */
 #pragma once
 #include "goal/utility.h"
+#include "rates/joint.h"
 #include "rates/least_power.h"
 #include "rates/nominal.h"
 #include "rates/robust.h"
 
-typedef enum { NOMINAL_RATE, WORST_RATE, LEAST_POWER } goal;
+typedef enum { NOMINAL_RATE, WORST_RATE, LEAST_POWER, JOINT_RATE } goal;
 
-INLINE int has_free_beams(goal goal) { return goal == WORST_RATE; }
+INLINE int has_free_beams(goal goal) { return goal == WORST_RATE || goal == JOINT_RATE; }
 
 /* The beams, and each rate model's state. */
 typedef struct {
@@ -17,15 +18,16 @@ typedef struct {
     certificate certificate;
     worst_case worst;
     power_control power;
+    joint joint;
 } rate_models;
 
-static void take_rate_models(rate_models *r, arena *from, const model *m, int M, int streams,
-                             int free_streams) {
+static void take_rate_models(rate_models *r, arena *from, const model *m, int M, int rows, int free_streams) {
     int K = m->who.users;
-    TAKE_EACH(from, r->beams, m->F, take_beam_set(from, &m->who, M, streams));
+    TAKE_EACH(from, r->beams, m->F, take_beam_set(from, &m->who, M, rows));
     take_steering(&r->steering, from, &m->who);
     take_free_beams(&r->free, from, m, M, free_streams);
-    take_certificate(&r->certificate, from, M, streams);
+    take_certificate(&r->certificate, from, M, rows);
+    take_joint(&r->joint, from, m);
     r->worst.spread_gradient = take_matrix(from, K, padded(K));
     r->power.links = take_reals(from, K * K);
     for (int k = 0; k < K; k++) r->worst.disturbance[k] = 1;
@@ -35,6 +37,9 @@ static void take_rate_models(rate_models *r, arena *from, const model *m, int M,
 static void write_beams(rate_models *r, const model *m, const candidate *c, goal goal) {
     if (goal == WORST_RATE) {
         write_robust_beams(r->beams, &r->free, m, c);
+    } else if (goal == JOINT_RATE) {
+        load_uplinks(r->free.loading, c, m->who.lanes);
+        write_free_beams(r->beams, &r->free, m, c);
     } else {
         steer(&r->steering, m->bands, c);
         share_power(&r->steering, c);
@@ -67,6 +72,19 @@ static double goal_value(rate_models *r, model *m, utility *u, const candidate *
         value = utility_value(u, c, r->worst.rate);
         if (wanted != VALUE_ONLY) free_beam_gradient(&r->free, m, r->beams, c, wanted, gradient);
         break;
+    case JOINT_RATE: {
+        streams sent = {c->served, c->count, c->noise_beams};
+        write_beams(r, m, c, goal);
+        joint_rates(&r->joint, m, r->beams, sent, soft, m->who.opposed);
+        value = blurred_utility(u, c, r->joint.rate, blur_of(soft));
+        if (wanted == VALUE_ONLY) break;
+        for (int f = 0; f < m->F; f++) {
+            joint_reverse(&r->joint, m, f, r->beams[f].received, sent, u->slope, r->free.bands[f].Y_gradient);
+            clear_rows(r->free.bands[f].W_gradient, m->who.users + c->noise_beams);
+        }
+        free_beam_gradient(&r->free, m, r->beams, c, wanted, gradient);
+        break;
+    }
     case LEAST_POWER:
         value = power_objective(&r->power, &r->steering, m->bands, c, wanted, u->contribution);
         if (value == -INFINITY) return value;
@@ -76,17 +94,20 @@ static double goal_value(rate_models *r, model *m, utility *u, const candidate *
 }
 
 static void precondition_free_beams(const variables *scale, const rate_models *r, const model *m,
-                                    const candidate *c) {
-    double backoff = 1 + square(*c->v.power_backoff);
-    for (int k = 0; k < m->who.users; k++) {
-        EACH_VECTOR(first, scale->base.stride) {
-            set_lanes(scale->base, k, first, cv_splat((cx){0.2 / c->count, 0.2 / c->count}));
-        }
-        for (int i = 0; i < m->who.rows; i++) {
-            double room =
-                i == k ? 0.3 * cx_power(entry(c->v.wanted_rx, k, k))
-                       : backoff * (is_eve(&m->who, i) ? 0.1 : 0.3 * smaller(r->worst.disturbance[i], 100));
-            set_entry(scale->wanted_rx, k, i, (cx){room, room});
+                                    const candidate *c, goal goal) {
+    const receivers *who = &m->who;
+    double backoff = 1 + square(*c->v.power_backoff), in_base = 0.2 * m->F / c->count;
+    for (int f = 0; f < m->F; f++) {
+        for (int j = 0, row = f * r->free.streams; j < who->users + c->noise_beams; j++, row++) {
+            EACH_VECTOR(first, scale->base.stride) {
+                set_lanes(scale->base, row, first, cv_splat((cx){in_base, in_base}));
+            }
+            for (int i = 0; i < who->rows; i++) {
+                double room = backoff * (is_eve(who, i) ? 0.1 : 0.3 * smaller(r->worst.disturbance[i], 100));
+                double wanted = 0.3 * cx_power(entry(c->v.wanted_rx, row, i));
+                if (j < who->users ? i == j : is_eve(who, i)) room = wanted + (goal == JOINT_RATE ? room : 0);
+                set_entry(scale->wanted_rx, row, i, (cx){m->F * room, m->F * room});
+            }
         }
     }
     *scale->power_backoff = 0.3 * backoff;
@@ -99,7 +120,7 @@ static void precondition(const variables *scale, const rate_models *r, const mod
     EACH_VECTOR(n, with_phases ? m->surface.N : 0) {
         store(scale->theta + n, splat(phase));
     }
-    if (has_free_beams(goal)) precondition_free_beams(scale, r, m, c);
+    if (has_free_beams(goal)) precondition_free_beams(scale, r, m, c, goal);
     EACH_VECTOR(first, goal == NOMINAL_RATE ? m->who.lanes : 0) {
         store(scale->amplitude + first, splat(0.25 / count));
         store(scale->uplink + first, splat(m->rank > 1 ? 1 / count : 0));

@@ -20,6 +20,7 @@ typedef struct {
 
 typedef struct {
     int count, served[RECEIVER_SLOTS]; /* Eve's rows follow the served users */
+    int noise_beams;                   /* that its free beams send */
     int on_grid;                       /* whether `states`, and not theta, gives the pattern */
     double value;                      /* exact, in weighted nats or -ln(power) */
     variables v;
@@ -59,7 +60,7 @@ INLINE void list_eves(candidate *c, const receivers *who) {
 }
 
 static void serve_nobody(candidate *c, const receivers *who) {
-    c->count = 0;
+    c->count = c->noise_beams = 0;
     list_eves(c, who);
 }
 

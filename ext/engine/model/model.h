@@ -15,7 +15,7 @@ typedef struct {
 #define EACH_BAND(b, m) for (band *b = (m)->bands; b < (m)->bands + (m)->F; b++)
 
 static void take_model(model *m, arena *from, const irs_problem *p, budget *meter) {
-    m->F = 1;
+    m->F = p->F;
     m->rank = p->M;
     m->surface = take_surface(from, p);
     TAKE_EACH(from, m->bands, m->F, take_band(from, p, &m->who, meter));
@@ -82,9 +82,9 @@ static void measure_rank(model *m, cmat rest) {
     }
 }
 
-/* With that many users, the beams have no room to null Eve. */
+/* With that many users, the beams have no room to null Eve. Across a band, the surface has little either. */
 INLINE int surface_must_null(const model *m, const candidate *c) {
-    return m->who.opposed && c->count + m->who.opposed > m->rank;
+    return m->F == 1 && m->who.opposed && c->count + m->who.opposed > m->rank;
 }
 
 static double strongest_eve(const model *m) {

@@ -11,6 +11,21 @@ typedef struct {
 
 static const softening EXACT = {.penalty_share = 1};
 
+/* The width, in nats, over which a corner between two Eves or two users is rounded off. It falls with ε. */
+INLINE double blur_of(softening soft) { return soft.penalty_share ? 0.3 * sqrt(soft.smoothing) : 0.1; }
+
+/* blur ln Σ exp(value / blur), which is the maximum at a blur of 0. `share` gets its derivatives. */
+INLINE double soft_maximum(const double *values, int count, double blur, double *share) {
+    int top = 0;
+    double sum = 0;
+    for (int i = 1; i < count; i++)
+        if (!(values[i] <= values[top]) && values[top] == values[top]) top = i; /* NaN wins */
+    for (int i = 0; i < count; i++)
+        sum += share[i] = i == top || !blur ? i == top : exp((values[i] - values[top]) / blur);
+    for (int i = 0; i < count; i++) share[i] /= sum;
+    return sum > 1 ? values[top] + blur * log(sum) : values[top];
+}
+
 typedef struct {
     vec value, slope;
 } rate_term;

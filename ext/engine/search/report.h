@@ -9,16 +9,21 @@ INLINE double to_single(double value) {
     return single;
 }
 
+/* A band's beams have a mean power of 1, which is its share of the budget. */
+INLINE double unit_amplitude(const irs_problem *p) { return sqrt(p->power / p->F); }
+
 /* Rounds the beams as the caller will get them, with room for the rounding inside the power budget. */
 static void round_beams(irs_engine *e, int rows) {
-    double amplitude = sqrt(e->problem.power);
-    int single = e->problem.round_to_complex64;
-    cmat W = e->rates.beams->W;
-    if (!(inner_rows(W, W, rows) < 2)) clear_rows(W, rows); /* NaN: send nothing */
-    scale_rows(W, W, rows, single ? 1 - 1e-7 : 1 - 1e-14);
-    for (int i = 0; single && i < rows * W.stride; i++) {
-        W.re[i] = to_single(W.re[i] * amplitude) / amplitude;
-        W.im[i] = to_single(W.im[i] * amplitude) / amplitude;
+    double amplitude = unit_amplitude(&e->problem);
+    int single = e->problem.round_to_complex64, finite = mean_power(e->rates.beams, e->model.F, rows) < 2;
+    for (int f = 0; f < e->model.F; f++) {
+        cmat W = e->rates.beams[f].W;
+        if (!finite) clear_rows(W, rows);
+        scale_rows(W, W, rows, single ? 1 - 1e-7 : 1 - 1e-14 * e->model.F);
+        for (int i = 0; single && i < rows * W.stride; i++) {
+            W.re[i] = to_single(W.re[i] * amplitude) / amplitude;
+            W.im[i] = to_single(W.im[i] * amplitude) / amplitude;
+        }
     }
 }
 
@@ -27,11 +32,10 @@ INLINE const double *offers(const irs_engine *e) {
     return e->model.who.opposed ? e->result.secrecy_rates : e->result.rates;
 }
 
-/* Fills in the rates, and returns their utility in bits. */
-static double score_beams(irs_engine *e, int noise_beams) {
+/* The rates on one carrier against one Eve, at the worst error if there is any. */
+static void rate_by_certificate(irs_engine *e, int noise_beams) {
     irs_result *r = &e->result;
     const receivers *who = &e->model.who;
-    int everyone[IRS_MAX_USERS];
     certify(&e->rates.certificate, e->model.bands, &e->model.surface, e->rates.beams, noise_beams, r->sinr,
             e->problem.has_eve ? r->eve_sinr : NULL);
     EACH_VECTOR(first, who->users) {
@@ -40,24 +44,55 @@ static double score_beams(irs_engine *e, int noise_beams) {
         store(r->rates + first, vmax(rate, splat(0)));
         store(r->secrecy_rates + first, vmax(rate - leak, splat(0)));
     }
+}
+
+static void rate_jointly(irs_engine *e, int noise_beams) {
+    irs_result *r = &e->result;
+    const model *m = &e->model;
+    joint *j = &e->rates.joint;
+    int K = m->who.users, everyone[IRS_MAX_USERS];
+    for (int k = 0; k < K; k++) everyone[k] = k;
+    for (int f = 0; f < m->F; f++) receive(e->rates.beams + f, m->bands + f, K + noise_beams);
+    joint_rates(j, m, e->rates.beams, (streams){everyone, K, noise_beams}, EXACT, 1);
+    for (int k = 0; k < K; k++) {
+        r->rates[k] = larger(j->user_rate[k] / LN2, 0);
+        r->secrecy_rates[k] = larger(j->rate[k] / LN2, 0);
+        for (int f = 0; f < m->F; f++) {
+            const double *sinr = j->bands[f].sinr + k * m->who.lanes;
+            double most = 0;
+            for (int i = m->who.first_eve; i < m->who.rows; i++) most = larger(most, sinr[i]);
+            r->sinr[f * K + k] = sinr[k];
+            r->eve_sinr[f * K + k] = most;
+        }
+    }
+}
+
+/* Fills in the rates, and returns their utility in bits. */
+static double score_beams(irs_engine *e, int noise_beams) {
+    irs_result *r = &e->result;
+    if (e->strategy->goal == JOINT_RATE) rate_jointly(e, noise_beams);
+    else rate_by_certificate(e, noise_beams);
     r->ssr = 0;
-    for (int k = 0; k < who->users; k++) r->ssr += r->secrecy_rates[everyone[k] = k];
-    r->power = e->problem.power * mean_power(e->rates.beams, e->model.F, who->users);
+    for (int k = 0; k < e->problem.K; k++) r->ssr += r->secrecy_rates[k];
+    r->power = e->problem.power * mean_power(e->rates.beams, e->model.F, e->problem.K);
     r->noise_beams = noise_beams;
-    return weighted_sum(&e->utility, everyone, who->users, offers(e), 0)[0];
+    return utility_figure(&e->utility, offers(e));
 }
 
 /* Scores the beams, and takes the power from each stream that has nothing to offer. */
-static double score_useful_beams(irs_engine *e) {
+static double score_useful_beams(irs_engine *e, int noise_beams) {
     for (;;) {
-        double value = score_beams(e, 0);
+        double value = score_beams(e, noise_beams);
         int silenced = 0;
         for (int k = 0; k < e->problem.K; k++) {
-            if (offers(e)[k] > 0) continue;
-            silenced |= beam_power(e->rates.beams, k) > 0;
-            clear_rows(from_row(e->rates.beams->W, k), 1);
+            for (int f = 0; f < e->model.F && !(offers(e)[k] > 0); f++) {
+                silenced |= beam_power(e->rates.beams + f, k) > 0;
+                clear_rows(from_row(e->rates.beams[f].W, k), 1);
+            }
         }
-        if (!silenced) return value;
+        if (silenced) continue;
+        if (!(e->result.power > 0)) e->result.noise_beams = 0; /* there is nothing to hide */
+        return value;
     }
 }
 
@@ -71,7 +106,7 @@ static double score_jamming_beams(irs_engine *e) {
         if (!(offers(e)[k] > 0) && beam_power(e->rates.beams, k) > 0) idle[count++] = k;
     if (!count) return jammed;
     copy_rows(e->kept_beams, W, K);
-    double silenced = score_useful_beams(e);
+    double silenced = score_useful_beams(e, 0);
     if (silenced >= jammed) return silenced;
     copy_rows(W, e->kept_beams, K);
     for (int i = 0; i < count; i++) {
@@ -83,17 +118,22 @@ static double score_jamming_beams(irs_engine *e) {
 
 /* Sets the status of a design whose utility is `value`, and returns that in the caller's weights. */
 static double conclude(irs_engine *e, double value) {
-    e->result.status = e->budget.late         ? IRS_DEADLINE
-                       : value > 0            ? IRS_OK
-                       : e->model.who.opposed ? IRS_NO_SECRECY
-                                              : IRS_INFEASIBLE;
+    int offered = 0, lacking = 0;
+    for (int k = 0; k < e->problem.K; k++) {
+        offered |= offers(e)[k] > 0;
+        lacking |= utility_lacks(&e->utility, k, offers(e)[k] * LN2);
+    }
+    e->result.status = lacking && (offered || e->utility.kind != MAX_MIN) ? IRS_INFEASIBLE
+                       : e->budget.late                                   ? IRS_DEADLINE
+                       : offered                                          ? IRS_OK
+                       : e->model.who.opposed                             ? IRS_NO_SECRECY
+                                                                          : IRS_INFEASIBLE;
     return value * e->utility.weight_scale;
 }
 
 static double report_rates(irs_engine *e, const candidate *c) {
-    (void)c;
-    round_beams(e, e->problem.K);
-    return conclude(e, score_useful_beams(e));
+    round_beams(e, e->problem.K + c->noise_beams);
+    return conclude(e, score_useful_beams(e, c->noise_beams));
 }
 
 static double report_with_jamming(irs_engine *e, const candidate *c) {
@@ -103,9 +143,11 @@ static double report_with_jamming(irs_engine *e, const candidate *c) {
 }
 
 static void export_beams(const irs_engine *e, double *to, int first, int count) {
-    export_columns(to, from_row(e->rates.beams->W, first), e->problem.M, count, sqrt(e->problem.power));
-    for (int i = 0; e->problem.round_to_complex64 && i < 2 * e->problem.M * count; i++)
-        to[i] = to_single(to[i]);
+    const irs_problem *p = &e->problem;
+    size_t each = 2 * p->M * count;
+    for (int f = 0; f < p->F; f++)
+        export_columns(to + f * each, from_row(e->rates.beams[f].W, first), p->M, count, unit_amplitude(p));
+    for (size_t i = 0; p->round_to_complex64 && i < p->F * each; i++) to[i] = to_single(to[i]);
 }
 
 static void export_design(irs_engine *e, const candidate *c) {

@@ -72,24 +72,26 @@ struct irs_engine {
 };
 
 static void take_result(irs_result *r, arena *from, const irs_problem *p, int noise_beams) {
-    r->W = take_reals(from, 2 * p->M * p->K);
-    r->Q = take_reals(from, 2 * p->M * noise_beams);
+    r->W = take_reals(from, (size_t)2 * p->F * p->M * p->K);
+    r->Q = take_reals(from, (size_t)2 * p->F * p->M * noise_beams);
     r->reflection = take_reals(from, 2 * p->N);
     r->theta = take_reals(from, p->N);
     r->states = take(from, p->N, 1);
     r->rates = take_reals(from, p->K);
     r->secrecy_rates = take_reals(from, p->K);
-    r->sinr = take_reals(from, p->K);
-    r->eve_sinr = take_reals(from, p->K);
+    r->sinr = take_reals(from, p->F * p->K);
+    r->eve_sinr = take_reals(from, p->F * p->K);
     r->history = take_reals(from, IRS_HISTORY);
 }
 
 static void take_engine(irs_engine *e, arena *from, int noise_beams) {
     const irs_problem *p = &e->problem;
     const receivers *who = &e->model.who;
-    int streams = p->K + noise_beams, free_streams = has_free_beams(e->strategy->goal) ? p->K : 0;
+    int rows = p->K + noise_beams, free_streams = e->strategy->goal == JOINT_RATE     ? rows
+                                                  : has_free_beams(e->strategy->goal) ? p->K
+                                                                                      : 0;
     take_model(&e->model, from, p, &e->budget);
-    take_rate_models(&e->rates, from, &e->model, p->M, streams, free_streams);
+    take_rate_models(&e->rates, from, &e->model, p->M, rows, free_streams);
     take_surrogate(&e->surrogate, from, who);
 
     variable_sizes size = {who->lanes, p->N, p->M, e->model.F * free_streams};
@@ -101,7 +103,7 @@ static void take_engine(irs_engine *e, arena *from, int noise_beams) {
     e->tabu_until = take(from, p->N, sizeof(int));
     e->crossings = take(from, p->N, sizeof(crossing));
     e->hull_next = take(from, (size_t)p->table_rows * p->states, 1);
-    e->kept_beams = take_matrix(from, max_int(streams, 2), padded(p->M));
+    e->kept_beams = take_matrix(from, max_int(rows, 2), padded(p->M));
     e->basis = take_matrix(from, p->M, padded(p->M));
 
     for (tracker *t = e->trackers; t < e->trackers + 2; t++) {
