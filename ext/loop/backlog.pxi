@@ -5,17 +5,17 @@ cimport cython
 
 @cython.final
 cdef class Backlog:
-    """What the recording has yet to be told, in order. It stays empty unless `record_message` is set."""
+    """What the recorder, if there is one, has yet to be told, in order."""
 
-    cdef object record_message
+    cdef object recorder
     cdef list entries
 
     def __init__(self):
         self.entries = []
 
-    cdef add_direct_solve(self, solver, arrival, bytes states, decision):
-        if self.record_message is not None:
-            self.entries.append((solver, arrival, states, decision))
+    cdef add_solve(self, tracker, arrival, bytes given, decision, bytes chosen):
+        if self.recorder is not None:
+            self.entries.append((tracker, arrival, given, decision, chosen))
 
     cdef add_message(self, bytes frame):
         self.entries.append(frame)
@@ -26,7 +26,8 @@ cdef class Backlog:
         entries, self.entries = self.entries, []
         for entry in entries:
             if type(entry) is bytes:
-                self.record_message(entry)
+                self.recorder.published(entry)
             else:
-                solver, arrival, states, decision = entry
-                solver._note_direct(arrival.channel, states, decision.read())
+                tracker, arrival, given, decision, chosen = entry
+                result = None if decision is None else (decision.read().W_bytes, chosen)
+                self.recorder.solved(tracker, arrival.channel, given, result)

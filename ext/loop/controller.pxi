@@ -5,14 +5,8 @@ from libc.stdint cimport INT64_MAX, int64_t
 
 from irsctl._native.board cimport Board
 
-from irsctl.daemon.config import LoopOptions, changed
-from irsctl.wire.messages import VERSION, Hold
-from irsctl.daemon.solving import wire_solver
-from irsctl.daemon.sounder import Sounder
-from irsctl.daemon.tally import Tally
 from irsctl.model.errors import InputError, RunError
-from irsctl.sounding.estimator import ChannelEstimate
-from irsctl.sounding.session import SoundingOptions
+from irsctl.wire.messages import VERSION, Hold, Probe
 
 cdef enum:
     REPEAT_NS = 100 * MS
@@ -52,13 +46,9 @@ cdef class Controller:
     cdef int64_t _repeat_ns, _superseded
     cdef int64_t _switch_ns  # when the guard ends or a switch starts to pay, if the last step waited for that
 
-    def __init__(self, Board board not None, settings, options=None, sounding=None, make_solver=wire_solver):
-        self.board = board
-        self.tally = Tally()
-        self.arrivals = Arrivals(self.tally)
-        self.timings = TimingRing()
-        self.planner = Planner(settings, options or LoopOptions(), make_solver)
-        self.sounder = Sounder(board, self.planner, sounding or SoundingOptions(), self.tally)
+    def __init__(self, Board board not None, Planner planner not None, sounder, tally):
+        self.board, self.planner, self.sounder, self.tally = board, planner, sounder, tally
+        self.arrivals, self.timings = Arrivals(tally), TimingRing()
         self.in_force = Hold(VERSION, "board-lost", board.problem)
 
     cpdef int64_t due_ns(self) except? -1:
@@ -80,9 +70,9 @@ cdef class Controller:
 
     cpdef offer(self, Arrival arrival):
         """Take an estimate in place of any older one, or count why not."""
-        misfit = self.planner.misfit_of(arrival)
-        if misfit is not None:
-            self.tally.reject(misfit[0], f"estimate {arrival.seq}", misfit[1])
+        mismatch = self.planner.mismatch_of(arrival)
+        if mismatch is not None:
+            self.tally.reject(mismatch[0], f"estimate {arrival.seq}", mismatch[1])
             return
         cdef int64_t life_ns = self.planner.stale_ns - max(arrival.transport, 0)
         if life_ns < 0:
@@ -102,7 +92,7 @@ cdef class Controller:
         """Change settings and loop options, all or none."""
         cdef Arrival arrival
         planner = self.planner
-        settings, options = changed(planner.asked, planner.options, changes)
+        settings, options = planner.solving.changed(planner.asked, planner.options, changes)
         if self.sounder.session is not None and changes.keys() & {"bits", "surface", "stuck"}:
             raise RunError("the surface cannot change during a sounding: try again when it has ended")
         if self._decided is not None and self._decided.arrival.sounding is None:
@@ -133,7 +123,7 @@ cdef class Controller:
         if board.info is not planner.info:
             self._adopt_board(now)
         if planner.settings is None:
-            return self._hold(now, "board-lost", planner.misfit or board.problem)
+            return self._hold(now, "board-lost", planner.mismatch or board.problem)
         if self._sent is not None and board.in_flight is None:
             self._land(self._sent, now)
         if planner.sounds_by_itself and self._wanted is None and self._landed is None:
@@ -204,7 +194,7 @@ cdef class Controller:
         if plan is not landed and not plan.arrival.answered:
             self._add_row(plan, SWITCHING if switching else UNCHANGED, now, call_ns)
 
-    def mind(self, int64_t now):
+    def hold_during_solve(self, int64_t now):
         """Return the hold, if any, that is due while a long solve keeps `step` from returning."""
         decided, confirmed = self._decided, self.board.confirmed
         if confirmed is None:
@@ -293,7 +283,7 @@ cdef class Controller:
             return hold
         outcome = sounder.step(now)
         self._follow_sounder()
-        if isinstance(outcome, ChannelEstimate):
+        if not isinstance(outcome, (type(None), bytes, Probe)):
             self.arrivals.add(Arrival(outcome.channel, sounder.number, now, now, sounding=outcome))
         elif outcome is not None or self.is_sounding:
             return outcome
@@ -334,10 +324,11 @@ cdef class Controller:
         if not first:
             self.arrivals.newest = None
             self.arrivals.drop_reserve()
-        while self.arrivals.newest is not None and (misfit := self.planner.misfit_of(self.arrivals.newest)):
-            self.arrivals.reject_newest(misfit[0], misfit[1])
-        if self.arrivals.reserve is not None and self.planner.misfit_of(self.arrivals.reserve):
-            self.arrivals.drop_reserve()
+        cdef Arrivals arrivals = self.arrivals
+        while arrivals.newest is not None and (mismatch := self.planner.mismatch_of(arrivals.newest)):
+            arrivals.reject_newest(mismatch[0], mismatch[1])
+        if arrivals.reserve is not None and self.planner.mismatch_of(arrivals.reserve):
+            arrivals.drop_reserve()
 
     cdef _land(self, Plan sent, int64_t now):
         if self.board.confirmed == sent.pattern:

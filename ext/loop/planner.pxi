@@ -1,11 +1,12 @@
-# The daemon's use of the solver: settings fitted to the board, and a plan for each estimate.
+# The daemon's use of the engine: settings fitted to the board, and a plan for each estimate.
 
 cimport cython
 from libc.stdint cimport int64_t
+from libc.string cimport memcmp
+from wire_api cimport irs_layout
 
 import dataclasses
 
-from irsctl.daemon.solving import same_surface, settings_for_board
 from irsctl.model.design import merit
 from irsctl.model.errors import InputError
 
@@ -15,58 +16,64 @@ cdef class Planner:
     cdef readonly object asked  # the settings as the user gave them
     cdef readonly object settings  # with the board's states; None until a board fits
     cdef readonly object options, info
-    cdef readonly str misfit  # how the user's settings contradict the board
+    cdef readonly str mismatch  # how the user's settings contradict the board
     cdef readonly int64_t below_min_gain, below_guard_cost
     cdef Guard guard
     cdef int64_t stale_ns  # this and the next two lines copy `options`
     cdef double min_gain
     cdef bint wait_for_board, sounds_by_itself
-    cdef object make_solver
+    cdef readonly object solving
     cdef Backlog backlog
-    cdef PlanSolver solver, sounded_solver
-    cdef object sounded  # the estimate that `sounded_solver` is for
-    cdef int64_t fitting_N, fitting_K  # of the last estimate that fitted; N is 0 for none
-    cdef bint fitting_eve
+    cdef Tracker tracker, sounded_tracker
+    cdef object sounded  # the estimate that `sounded_tracker` is for
+    cdef irs_layout fitting  # of the last estimate that fitted; its N is 0 for none
 
-    def __init__(self, settings, options, make_solver):
-        self.make_solver, self.backlog, self.guard = make_solver, Backlog(), Guard()
+    def __init__(self, settings, options, solving):
+        self.solving, self.backlog, self.guard = solving, Backlog(), Guard()
         self.configure(settings, options)
 
     cdef bint adopt(self, info) except -1:
         """Follow a board's handshake. Return whether it is another surface than before."""
         before, self.info = self.info, info
-        if before is not None and same_surface(before, info):
+        if before is not None and self.solving.same_surface(before, info):
             return False
         try:
             self.configure(self.asked, self.options)
         except InputError as error:
-            self.settings, self.misfit = None, str(error)
+            self.settings, self.mismatch = None, str(error)
         return True
 
     cdef configure(self, asked, options):
         """Take new settings and options, or raise InputError and keep the old."""
         if self.info is not None:
-            fitted = settings_for_board(asked, self.info, options.stuck_states())
+            fitted = self.solving.fit(asked, self.info, options)
             if fitted != self.settings or options.sound_keep_delta != self.options.sound_keep_delta:
-                self.solver = PlanSolver(self.make_solver(fitted), fitted, self.backlog)
+                self.tracker = Tracker(fitted, fitted, self.solving, self.backlog)
                 self.settings, self.sounded = fitted, None
-        self.asked, self.options, self.misfit, self.fitting_N = asked, options, "", 0
+        self.asked, self.options, self.mismatch, self.fitting.N = asked, options, "", 0
         self.stale_ns, self.min_gain = int(options.stale_ms * 1e6), options.min_gain
         self.wait_for_board, self.sounds_by_itself = options.wait_for_board, options.sound_every > 0
         self.guard.guard_ns = int(options.guard_us * 1000)
 
+    @property
+    def misfit(self):
+        return self.mismatch
+
     cdef tuple misfit_of(self, Arrival arrival):
+        return self.mismatch_of(arrival)
+
+    cdef tuple mismatch_of(self, Arrival arrival):
         """Return the cause and the reason, if an estimator's channel cannot be solved here."""
-        cdef int64_t N = arrival.estimate.layout.N, K = arrival.estimate.layout.K
-        if N == self.fitting_N and K == self.fitting_K and arrival.has_eve() == self.fitting_eve:
+        if not memcmp(&arrival.estimate.layout, &self.fitting, sizeof(irs_layout)):
             return None
+        cdef int64_t N = arrival.estimate.layout.N
         if self.info is not None and self.info.elements != N:
             return "size", f"N is {N}, but the board has {self.info.elements} elements"
         try:
             self.asked.check_fits(arrival.channel)
         except InputError as error:
             return "settings", str(error)
-        self.fitting_N, self.fitting_K, self.fitting_eve = N, K, arrival.has_eve()
+        self.fitting = arrival.estimate.layout
         return None
 
     cdef bint covers(self, Arrival arrival, bytes pattern) except -1:
@@ -75,18 +82,18 @@ cdef class Planner:
 
     cdef Plan plan(self, Arrival arrival, bytes confirmed, int64_t now):
         """Solve for a pattern and its beams. The pattern is `confirmed` if no other gains enough."""
-        cdef PlanSolver solver = self.solver_of(arrival)
-        cdef Plan staying, moving = solver.plan(arrival, None, confirmed)
+        cdef Tracker tracker = self.tracker_of(arrival)
+        cdef Plan staying, moving = tracker.plan(arrival, None, confirmed)
         cdef bint silences = self.guard.guard_ns and not self.guard.held_ns
         if not (self.min_gain or silences) or confirmed is None or not self.covers(arrival, confirmed):
             return moving
         if moving.pattern == confirmed:
             self.guard.pays_at(confirmed, 0, 0, now)
             return moving
-        cdef double moving_merit = merit(solver.design(), self.settings)
-        staying = solver.plan(arrival, confirmed, confirmed)
+        cdef double moving_merit = merit(tracker.design(), self.settings)
+        staying = tracker.plan(arrival, confirmed, confirmed)
         moving.solve_ns = staying.solve_ns = moving.solve_ns + staying.solve_ns
-        cdef double staying_merit = merit(solver.design(), self.settings)
+        cdef double staying_merit = merit(tracker.design(), self.settings)
         cdef int64_t pays_ns = self.guard.pays_at(moving.pattern, staying_merit, moving_merit, now)
         if self.min_gain and moving_merit <= staying_merit * (1 + self.min_gain):
             self.below_min_gain += 1
@@ -99,24 +106,23 @@ cdef class Planner:
 
     cdef Plan beams(self, Arrival arrival, bytes pattern):
         """Solve only the beams, for a pattern that `arrival` covers."""
-        return self.solver_of(arrival).plan(arrival, pattern, pattern)
+        return self.tracker_of(arrival).plan(arrival, pattern, pattern)
 
-    cdef ponder(self):
+    cdef run_deferred_search(self):
         """Use idle time for the search that the next solve would begin with. It changes no design."""
-        if self.solver is not None and self.solver.engine is not None:
-            self.solver.engine.ponder()
+        if self.tracker is not None and self.tracker.direct is not None:
+            self.tracker.direct.run_deferred_search()
 
     cpdef prepare_for(self, sounding):
-        """Make the solver for a sounded channel, which has its own blocks and δ, or raise InputError."""
+        """Make the tracker for a sounded channel, which has its own blocks and δ, or raise InputError."""
         if self.sounded is not sounding:
             keep = self.options.sound_keep_delta
             fit = dataclasses.replace(sounding, delta=0.0, eve_delta=0.0) if keep else sounding
-            solver = self.make_solver(fit.settings_for(self.settings))
-            self.sounded_solver = PlanSolver(solver, self.settings, self.backlog)
+            self.sounded_tracker = Tracker(fit.settings_for(self.settings), self.settings, self.solving, self.backlog)
             self.sounded = sounding
 
-    cdef PlanSolver solver_of(self, Arrival arrival):
+    cdef Tracker tracker_of(self, Arrival arrival):
         if arrival.sounding is None:
-            return self.solver
+            return self.tracker
         self.prepare_for(arrival.sounding)
-        return self.sounded_solver
+        return self.sounded_tracker

@@ -76,9 +76,9 @@ cdef class Loop:
     def __dealloc__(self):
         PyMem_Free(self.polled)
 
-    def record_with(self, record_message):
-        """Give each message's bytes to `record_message`, and tell each solver of its direct solves."""
-        self.backlog.record_message = record_message
+    def record_with(self, recorder):
+        """Tell `recorder` of every solve and every message, each once it can delay nothing."""
+        self.backlog.recorder = recorder
 
     def run(self, serve_request, do_chores):
         """Loop until `stopping`. `serve_request()` tells whether there was one. `do_chores` gets the time."""
@@ -111,13 +111,13 @@ cdef class Loop:
                 steps = self.act(now)
             self.backlog.flush()
             if not (estimates or steps) and board.in_flight is None:
-                self.controller.planner.ponder()
+                self.controller.planner.run_deferred_search()
             if requests:
                 requests = serve_request()
             if now >= self.chores_ns:
                 self.chores_ns = now + CHORES_NS
                 do_chores(now)
-                estimates = requests = True  # reconnecting and minding use up a socket's edge
+                estimates = requests = True  # reconnecting and long solves use up a socket's edge
 
     cpdef publish(self, message):
         cdef bytes frame = None
@@ -130,7 +130,7 @@ cdef class Loop:
         if message is self.last_published:
             return
         self.last_published = message
-        if self.backlog.record_message is not None:
+        if self.backlog.recorder is not None:
             self.backlog.add_message(frame or bytes(message))
         if frame is not None and type(message) is Hold:
             self.note_hold(message)

@@ -1,19 +1,40 @@
-# When each estimate passed each stage, in a ring that is allocated once. loop/timing.py has the columns.
+# When each estimate passed each stage, in a ring that is allocated once.
 
 cimport cython
 from cpython.bytearray cimport PyByteArray_AS_STRING
 from libc.stdint cimport int64_t
 
-from irsctl.daemon import timing
 from irsctl.wire.messages import VERSION, Timings
 
+# From `received` to `published`, each is a time.monotonic_ns() value, or 0 for a stage that was not passed.
 ctypedef struct timing_row:
-    int64_t seq, outcome, superseded, transport
-    int64_t received, decoded, started, solved, written, confirmed, published
-    int64_t write_call, send_call
+    int64_t seq, outcome
+    int64_t superseded  # estimates dropped for newer ones since the row before
+    int64_t transport  # ns from the estimate's time_ns to `received`, or NO_TRANSPORT
+    int64_t received, decoded
+    int64_t started  # the solve began
+    int64_t solved  # `started` plus the engine's own time, so what surrounds a solve counts in the next stage
+    int64_t written, confirmed
+    int64_t published  # for LATCHED, the first decision for this pattern
+    int64_t write_call  # ns inside the kernel's write of the pattern
+    int64_t send_call  # ns inside libzmq's send of the decision
 
-cdef int LATCHED = timing.LATCHED, UNCHANGED = timing.UNCHANGED, SWITCHING = timing.SWITCHING
-cdef int LOST = timing.LOST, NO_TRANSPORT = timing.NO_TRANSPORT
+COLUMNS = (
+    "seq", "outcome", "superseded", "transport", "received", "decoded", "started", "solved", "written",
+    "confirmed", "published", "write_call", "send_call",
+)
+
+# An estimate has a row for each solve that led to a pattern or a decision.
+cdef enum:
+    LATCHED = 0  # its pattern was written, confirmed and published
+    UNCHANGED = 1  # a decision for the pattern already there
+    SWITCHING = 2  # a decision for the old pattern, while another was in flight
+    LOST = 3  # its pattern was written, but no decision came of it
+
+cdef enum:
+    NO_TRANSPORT = -1
+
+OUTCOMES, UNKNOWN_TRANSPORT = (LATCHED, UNCHANGED, SWITCHING, LOST), NO_TRANSPORT
 
 
 @cython.final
@@ -30,7 +51,7 @@ cdef class TimingRing:
         return <timing_row *>PyByteArray_AS_STRING(self.buffer) + (self.cursor - 1) % self.capacity
 
     def add(self, *row):
-        self.next_row()[0] = dict(zip(timing.COLUMNS, row, strict=True))
+        self.next_row()[0] = dict(zip(COLUMNS, row, strict=True))
 
     def since(self, cursor):
         """Return the rows added since `cursor`, oldest first."""
@@ -40,4 +61,4 @@ cdef class TimingRing:
         start, size = first % self.capacity * sizeof(timing_row), (end - first) * sizeof(timing_row)
         rows = self.buffer[start:start + size]
         rows += self.buffer[:size - len(rows)]
-        return Timings(VERSION, end, first - asked, list(timing.COLUMNS), bytes(rows))
+        return Timings(VERSION, end, first - asked, list(COLUMNS), bytes(rows))

@@ -6,15 +6,19 @@ import zmq
 from irsctl.boards.board import Board, BoardInfo
 from irsctl.daemon.config import LoopOptions, ProcessOptions
 from irsctl.daemon.sockets import Endpoint
-from irsctl.daemon.solving import MakeSolver
+from irsctl.daemon.solving import Solving
 from irsctl.daemon.sounder import Sounder
 from irsctl.daemon.tally import Tally
 from irsctl.model.channel import Channel
 from irsctl.model.settings import Settings
+from irsctl.recording.recorder import Recorder
 from irsctl.sounding.estimator import ChannelEstimate
-from irsctl.sounding.session import SoundingOptions
 from irsctl.wire.gnuradio import GnuRadioStream
 from irsctl.wire.messages import Decision, Hold, Probe, Timings
+
+COLUMNS: tuple[str, ...]
+OUTCOMES: tuple[int, int, int, int]
+UNKNOWN_TRANSPORT: int
 
 @final
 class TimingRing:
@@ -62,6 +66,7 @@ class Plan:
 
 @final
 class Planner:
+    def __init__(self, settings: Settings, options: LoopOptions, solving: Solving) -> None: ...
     @property
     def asked(self) -> Settings: ...
     @property
@@ -73,19 +78,14 @@ class Planner:
     @property
     def misfit(self) -> str: ...
     @property
+    def mismatch(self) -> str: ...
+    @property
     def below_min_gain(self) -> int: ...
     def prepare_for(self, sounding: ChannelEstimate) -> None: ...
 
 @final
 class Controller:
-    def __init__(
-        self,
-        board: Board,
-        settings: Settings,
-        options: LoopOptions | None = None,
-        sounding: SoundingOptions | None = None,
-        make_solver: MakeSolver = ...,
-    ) -> None: ...
+    def __init__(self, board: Board, planner: Planner, sounder: Sounder, tally: Tally) -> None: ...
     @property
     def board(self) -> Board: ...
     @property
@@ -107,7 +107,7 @@ class Controller:
     def start_sounding(self, options: Mapping[str, Any], now: int) -> None: ...
     def step(self, now: int) -> Plan | bytes | DecisionFrame | Hold | Probe | None: ...
     def done(self, now: int, call_ns: int = 0) -> None: ...
-    def mind(self, now: int) -> Hold | None: ...
+    def hold_during_solve(self, now: int) -> Hold | None: ...
 
 @final
 class Intake:
@@ -128,6 +128,6 @@ class Loop:
     ) -> None: ...
     @property
     def chores_ns(self) -> int: ...
-    def record_with(self, record_message: Callable[[bytes], None]) -> None: ...
+    def record_with(self, recorder: Recorder) -> None: ...
     def run(self, serve_request: Callable[[], bool], do_chores: Callable[[int], None]) -> None: ...
     def publish(self, message: DecisionFrame | Hold | Probe) -> None: ...

@@ -10,17 +10,16 @@ from time import monotonic_ns
 import msgspec
 import zmq
 
-from irsctl._native.loop import Controller, Intake, Loop
+from irsctl._native.loop import Intake, Loop
 from irsctl.boards.config import open_board
 from irsctl.daemon import realtime, status
-from irsctl.daemon.background import MindedSolver
+from irsctl.daemon.assembly import make_controller
 from irsctl.daemon.config import DaemonConfig
 from irsctl.daemon.log import Journal
 from irsctl.daemon.requests import Control
 from irsctl.daemon.sockets import Endpoint, check_address
-from irsctl.daemon.solving import wire_solver
+from irsctl.daemon.solving import Solving
 from irsctl.model.errors import InputError, RunError
-from irsctl.model.settings import Settings
 from irsctl.recording.recorder import Recorder
 from irsctl.wire.gnuradio import GnuRadioStream
 from irsctl.wire.keys import Gate, ServerKeys, is_loopback
@@ -92,7 +91,7 @@ class Daemon:
             rss_bytes=status.resident_bytes(),
             addresses=self.addresses,
             curve=self._gate is not None,
-            board=status.describe_board(self._board, self.config.board, controller.planner.misfit),
+            board=status.describe_board(self._board, self.config.board, controller.planner.mismatch),
             settings=status.describe_settings(controller.planner),
             hold=in_force if isinstance(in_force, Hold) else None,
             decision=None if isinstance(in_force, Hold) else in_force.read(),
@@ -115,7 +114,9 @@ class Daemon:
         stream = None if process.gnuradio is None else GnuRadioStream(process.gnuradio)
         self._journal = cleanup.enter_context(contextlib.closing(Journal()))
         self._board = cleanup.enter_context(contextlib.closing(open_board(config.board)))
-        self.controller = Controller(self._board, config.settings, config.loop, config.sounding, self._solver)
+        self.controller = make_controller(
+            self._board, config.settings, config.loop, config.sounding, Solving(self._attend)
+        )
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         cleanup.callback(context.destroy)
         self._gate = None if keys is None else cleanup.enter_context(contextlib.closing(Gate(context, keys)))
@@ -140,7 +141,7 @@ class Daemon:
         # Last, so that no other refusal leaves a new file behind, or has emptied an old one.
         if process.record is not None:
             self._recorder = Recorder(process.record, process.overwrite)
-            self._loop.record_with(self._recorder.published)
+            self._loop.record_with(self._recorder)
             cleanup.callback(self._close_recording, self._recorder)
         if stream is not None:
             self._journal.say(INFO, f"reading GNU Radio vectors of length {stream.vector_length}")
@@ -157,32 +158,28 @@ class Daemon:
         recorder.close()
         self._journal.recording(recorder.problem)
 
-    def _solver(self, settings: Settings) -> MindedSolver:
-        make = wire_solver if self._recorder is None else self._recorder.solver
-        return MindedSolver(make, settings, self._mind)
-
-    def _mind(self) -> None:
+    def _attend(self) -> None:
         """During a long solve, feed the board's watchdog, publish holds and answer the operator."""
         if self._loop.stopping:
             raise _Stopped
         now = monotonic_ns()
         self._board.service(now)
-        if (hold := self.controller.mind(now)) is not None:
+        if (hold := self.controller.hold_during_solve(now)) is not None:
             self._loop.publish(hold)
             self.controller.done(monotonic_ns())
         self._control.serve(solving=True)
         if now >= self._loop.chores_ns:
-            self._look_around(now)
+            self._housekeeping(now)
 
     def _do_chores(self, now: int) -> None:
         planner = self.controller.planner
         # At the start a contradiction is a mistake to report. Later it is another board, which may go again.
         self._has_fitted |= planner.settings is not None
-        if planner.misfit and not self._has_fitted:
-            raise InputError(planner.misfit)
-        self._look_around(now)
+        if planner.mismatch and not self._has_fitted:
+            raise InputError(planner.mismatch)
+        self._housekeeping(now)
 
-    def _look_around(self, now: int) -> None:
+    def _housekeeping(self, now: int) -> None:
         controller = self.controller
         for endpoint in self._endpoints.values():
             endpoint.watch(now, controller.tally)

@@ -1,32 +1,66 @@
-"""The daemon's kind of solver, and its settings fitted to the board."""
+"""What the planner needs from Python: settings fitted to the board, new engines, and long solves."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from concurrent.futures import wait
 
 import numpy as np
 
 from irsctl.boards.board import BoardInfo
+from irsctl.daemon import config
+from irsctl.daemon.background import in_background
+from irsctl.daemon.paper_engine import PaperEngine
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
 from irsctl.model.surface import check_rows, ideal_states, with_stuck_elements
-from irsctl.solvers.native import Engine
-from irsctl.solvers.solver import Solver
+from irsctl.solvers.native import Engine, make_engine
+
+_ATTEND_S = 0.01
+# The size from which even a normal solve can take tens of milliseconds. Below it, a thread only adds delay.
+_HEAVY = 50_000
 
 
-class Solving(Protocol):
-    def solve(self, channel: Channel, /) -> Design: ...
-    def solve_beams(self, channel: Channel, states: bytes | None, /) -> Design: ...
-    def _bare_engine(self) -> Engine | None: ...
+class Solving:
+    """A long solve runs in the background, and the loop's thread calls `attend` every few milliseconds."""
 
+    def __init__(self, attend: Callable[[], None] = lambda: None) -> None:
+        self._attend = attend
 
-MakeSolver = Callable[[Settings], Solving]
+    changed = staticmethod(config.changed)
 
+    @staticmethod
+    def fit(settings: Settings, info: BoardInfo, options: config.LoopOptions) -> Settings:
+        return settings_for_board(settings, info, options.stuck_states())
 
-def wire_solver(settings: Settings) -> Solver:
-    """Return a solver whose beams are exact in complex64, so that its rates hold for what is published."""
-    return Solver(settings, _single=True)
+    @staticmethod
+    def same_surface(one: BoardInfo, other: BoardInfo) -> bool:
+        sizes_agree = (one.elements, one.bits) == (other.elements, other.bits)
+        return sizes_agree and np.array_equal(np.asarray(one.reflections), np.asarray(other.reflections))
+
+    @staticmethod
+    def make_engine(settings: Settings, channel: Channel) -> Engine | PaperEngine:
+        """Return an engine whose beams are exact in complex64, so that its rates hold for what is sent."""
+        if settings.method == "paper":
+            return PaperEngine(settings)
+        return make_engine(settings, channel, round_to_complex64=True)
+
+    @staticmethod
+    def is_long(settings: Settings, channel: Channel) -> bool:
+        # With many antennas, the noise beams' worst case costs more than the elements do.
+        size = channel.F * channel.M * max(channel.N * (channel.K + max(channel.E - 1, 0)), channel.M**2)
+        return size >= _HEAVY or settings.method == "paper" or settings.effort == "thorough"
+
+    def solve(
+        self, engine: Engine | PaperEngine, channel: Channel, states: bytes | None, is_long: bool
+    ) -> Design | None:
+        """Return the design, or None if `engine` was made for another layout."""
+        if not is_long:
+            return engine.solve(channel, states)
+        outcome = in_background(engine.solve, channel, states)
+        while not wait([outcome], _ATTEND_S).done:
+            self._attend()
+        return outcome.result()
 
 
 def settings_for_board(settings: Settings, info: BoardInfo, stuck: Mapping[int, int]) -> Settings:
@@ -45,8 +79,3 @@ def settings_for_board(settings: Settings, info: BoardInfo, stuck: Mapping[int, 
     if stuck:
         table = with_stuck_elements(ideal_states(info.bits) if table is None else table, info.elements, stuck)
     return settings.replace(bits=info.bits if table is None else None, surface=table)
-
-
-def same_surface(one: BoardInfo, other: BoardInfo) -> bool:
-    sizes_agree = (one.elements, one.bits) == (other.elements, other.bits)
-    return sizes_agree and np.array_equal(np.asarray(one.reflections), np.asarray(other.reflections))

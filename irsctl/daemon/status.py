@@ -43,7 +43,7 @@ def describe_settings(planner: Planner) -> dict[str, Any]:
     return plain | msgspec.structs.asdict(planner.options)
 
 
-def describe_board(board: Board, config: BoardConfig, misfit: str) -> BoardStatus:
+def describe_board(board: Board, config: BoardConfig, mismatch: str) -> BoardStatus:
     info = board.info
     return BoardStatus(
         kind=config.board,
@@ -54,7 +54,7 @@ def describe_board(board: Board, config: BoardConfig, misfit: str) -> BoardStatu
         bits=None if info is None else info.bits,
         columns=None if info is None else info.columns,
         states=board.confirmed,
-        problem=misfit or board.problem,
+        problem=mismatch or board.problem,
         counters=dict(board.counters),
     )
 

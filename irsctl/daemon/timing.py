@@ -1,33 +1,13 @@
-"""When each estimate passed each stage: the rows that ext/loop/ring.pxi keeps."""
+"""When each estimate passed each stage: the rows that ext/loop/ring.pxi keeps and describes."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl._native import loop
 from irsctl.wire.messages import Timings
 
-# From `received` to `published`, each is a time.monotonic_ns() value, or 0 for a stage that was not passed.
-COLUMNS = (
-    "seq",
-    "outcome",
-    "superseded",  # estimates dropped for newer ones since the row before
-    "transport",  # ns from the estimate's time_ns to `received`, or NO_TRANSPORT
-    "received",
-    "decoded",
-    "started",  # the solve began
-    "solved",  # `started` plus the solver's own time, so what surrounds a solve counts in the next stage
-    "written",
-    "confirmed",
-    "published",  # for LATCHED, the first decision for this pattern
-    "write_call",  # ns inside the kernel's write of the pattern
-    "send_call",  # ns inside libzmq's send of the decision
-)
-NO_TRANSPORT = -1
-
-# Outcomes. An estimate has a row for each solve that led to a pattern or a decision.
-LATCHED = 0  # its pattern was written, confirmed and published
-UNCHANGED = 1  # a decision for the pattern already there
-SWITCHING = 2  # a decision for the old pattern, while another was in flight
-LOST = 3  # its pattern was written, but no decision came of it
+COLUMNS, NO_TRANSPORT = loop.COLUMNS, loop.UNKNOWN_TRANSPORT
+LATCHED, UNCHANGED, SWITCHING, LOST = loop.OUTCOMES
 
 STAGES = {
     "decode": ("received", "decoded"),

@@ -82,10 +82,14 @@ Record = Start | NewSolver | Estimate | Call | Published | Gap
 _encode = msgspec.msgpack.Encoder().encode
 
 
-def fingerprint(result: Design | Decision) -> tuple[int, int]:
+def checksums(beams: bytes, states: bytes) -> tuple[int, int]:
     """Return the CRC-32 of the complex64 beams and that of the states, which tie a decision to its call."""
-    beams: Any = result.W.astype("<c8", order="C")
-    return zlib.crc32(beams), 0 if result.states is None else zlib.crc32(result.states.tobytes())
+    return zlib.crc32(beams), zlib.crc32(states)
+
+
+def fingerprint(result: Design | Decision) -> tuple[int, int]:
+    states = b"" if result.states is None else result.states.tobytes()
+    return checksums(result.W.astype("<c8").tobytes(), states)
 
 
 def framed(record: Record) -> bytes:

@@ -6,14 +6,13 @@ import time
 from collections import deque
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from irsctl.daemon.solving import wire_solver
 from irsctl.files.atomic import FilePath
 from irsctl.model.channel import Channel
-from irsctl.model.design import Design
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
 from irsctl.recording.format import (
@@ -25,12 +24,10 @@ from irsctl.recording.format import (
     Published,
     Record,
     Start,
-    fingerprint,
+    checksums,
     framed,
 )
-from irsctl.solvers.native import Engine
 from irsctl.solvers.solver import vector_path
-from irsctl.wire.messages import Decision
 
 _BUFFER_BYTES = 64 << 20
 _BATCH_RECORDS = 1024  # the most that one writev takes
@@ -38,10 +35,17 @@ _WRITE_PERIOD_S = 0.05
 _CLOSE_TIMEOUT_S = 5.0
 
 
+class Solver(Protocol):
+    """Whatever keeps a warm start from one call to the next."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+
 class Recorder:
     """Writes a recording from a thread of its own. After construction, nothing here blocks or raises.
 
-    Records are encoded by the caller, so the thread needs the interpreter only a few times a second.
+    Records are encoded by the one thread that gives them, so the writer seldom needs the interpreter.
     """
 
     def __init__(self, path: FilePath, overwrite: bool = False, *, buffer_bytes: int = _BUFFER_BYTES) -> None:
@@ -50,19 +54,34 @@ class Recorder:
         self._descriptor = _create(self.path, overwrite)
         self._buffer_bytes = buffer_bytes
         self._queue: deque[bytes] = deque()
-        self._putting = threading.Lock()  # a long solve has a thread of its own. The writer never takes it
         self._queued_bytes = self._dropped = self._unmarked = 0
         self._written_bytes = self._written_records = 0
         self._channel: Channel | None = None
         self._solver_numbers = count()
+        self._solvers: WeakKeyDictionary[Solver, NewSolver] = WeakKeyDictionary()
+        self._announced: WeakSet[Solver] = WeakSet()
         self._closing = threading.Event()
         self._enqueue(FILE_START + framed(Start(time.time_ns(), vector_path())))
         self._thread = threading.Thread(target=self._write_until_closed, name="irsctl-recorder", daemon=True)
         self._thread.start()
 
-    def solver(self, settings: Settings) -> "RecordingSolver":
-        """Return the daemon's kind of solver, whose settings and calls go into the recording."""
-        return RecordingSolver(settings, self, next(self._solver_numbers))
+    def solved(
+        self, solver: Solver, channel: Channel, states: bytes | None, result: tuple[bytes, bytes] | None
+    ) -> None:
+        """Record a call for a pattern, or for the beams of `states`.
+
+        `result` is its complex64 beams and its states, or None if the channel was refused.
+        """
+        if (announcement := self._solvers.get(solver)) is None:
+            announcement = NewSolver(next(self._solver_numbers), solver.settings.to_stored())
+            self._solvers[solver] = announcement
+        if solver not in self._announced:
+            if not self._put(announcement):
+                announcement.late = True
+                return
+            self._announced.add(solver)
+        if self._put_channel(channel):
+            self._put(Call(announcement.solver, states, None if result is None else checksums(*result)))
 
     def published(self, message: bytes) -> None:
         self._put(Published(message))
@@ -78,8 +97,7 @@ class Recorder:
 
     def close(self) -> None:
         """Write what is left, waiting a few seconds at most."""
-        with self._putting:
-            self._mark_gap()
+        self._mark_gap()
         self._closing.set()
         self._thread.join(_CLOSE_TIMEOUT_S)
         if self._thread.is_alive():
@@ -88,16 +106,15 @@ class Recorder:
     def _put(self, record: Record) -> bool:
         if self.problem:
             return False
-        with self._putting:
-            # After a drop, wait for half the buffer, so that a slow disk leaves a few gaps, not thousands.
-            room = self._buffer_bytes // 2 if self._unmarked else self._buffer_bytes
-            if self._queued_bytes - self._written_bytes > room:
-                self._dropped += 1
-                self._unmarked += 1
-                self._channel = None
-                return False
-            self._mark_gap()
-            self._enqueue(framed(record))
+        # After a drop, wait for half the buffer, so that a slow disk leaves a few gaps, not thousands.
+        room = self._buffer_bytes // 2 if self._unmarked else self._buffer_bytes
+        if self._queued_bytes - self._written_bytes > room:
+            self._dropped += 1
+            self._unmarked += 1
+            self._channel = None
+            return False
+        self._mark_gap()
+        self._enqueue(framed(record))
         return True
 
     def _put_channel(self, channel: Channel) -> bool:
@@ -154,44 +171,3 @@ def _create(path: Path, overwrite: bool) -> int:
         raise InputError(f"cannot record to {path}: {error.strerror}") from None
     os.set_blocking(descriptor, True)
     return descriptor
-
-
-class RecordingSolver:
-    def __init__(self, settings: Settings, recorder: Recorder, number: int) -> None:
-        self._solver, self._recorder, self._number = wire_solver(settings), recorder, number
-        announcement = NewSolver(number, settings.to_plain())
-        self._unannounced = None if recorder._put(announcement) else announcement
-        announcement.late = True
-
-    def solve(self, channel: Channel) -> Design:
-        design = None
-        try:
-            design = self._solver.solve(channel)
-            return design
-        finally:
-            self._record(channel, Call(self._number), design)
-
-    def solve_beams(self, channel: Channel, states: bytes | None, /) -> Design:
-        design = None
-        try:
-            design = self._solver.solve_beams(channel, states)
-            return design
-        finally:
-            self._record(channel, Call(self._number, states), design)
-
-    def _bare_engine(self) -> Engine | None:
-        return self._solver._bare_engine()
-
-    def _note_direct(self, channel: Channel, states: bytes | None, result: Decision) -> None:
-        self._record(channel, Call(self._number, states), result)
-
-    def _announce(self) -> bool:
-        if self._unannounced is not None and self._recorder._put(self._unannounced):
-            self._unannounced = None
-        return self._unannounced is None
-
-    def _record(self, channel: Channel, call: Call, design: Design | Decision | None) -> None:
-        if self._announce() and self._recorder._put_channel(channel):
-            if design is not None:
-                call.result = fingerprint(design)
-            self._recorder._put(call)

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from irsctl.daemon.solving import wire_solver
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError
@@ -106,7 +105,7 @@ class Replay:
     def _repeat(self, call: Call) -> None:
         if self._channel is None or call.solver not in self._settings:
             raise InputError(f"{self.recording.path} has a solve before its estimate or its settings")
-        solver = self._solvers.get(call.solver) or wire_solver(self._settings[call.solver])
+        solver = self._solvers.get(call.solver) or Solver(self._settings[call.solver], _single=True)
         _remember(self._solvers, call.solver, solver, _SOLVERS_KEPT)
         design = None
         if not self._changes:

@@ -96,12 +96,12 @@ class ScriptedBoard(Board):
 class Bench:
     """Each method makes one thing happen, and returns what the controller then published."""
 
-    def __init__(self, settings=None, plugged=True, sounding=None, **options):
+    def __init__(self, settings=None, plugged=True, sounding=None, solving=None, **options):
         self.board = ScriptedBoard()
         if plugged:
             self.board.plug()
         self.controller = make_controller(
-            self.board, settings or Settings(), LoopOptions(**options), sounding
+            self.board, settings or Settings(), LoopOptions(**options), sounding, solving
         )
         self.now = 1000 * MS
         self.run()

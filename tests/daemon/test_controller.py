@@ -298,13 +298,13 @@ def test_another_board_is_adopted_if_it_fits_and_held_if_not():
     assert bench.decide(draw(1, N=8), 1).N == 8
 
 
-def test_a_long_solve_is_minded():
+def test_a_long_solve_does_not_delay_a_hold():
     bench = Bench(stale_ms=100)
     bench.decide(draw(0), 0)
-    assert bench.controller.mind(bench.now) is None
-    assert bench.controller.mind(bench.now + 101 * MS).reason == "stale"
+    assert bench.controller.hold_during_solve(bench.now) is None
+    assert bench.controller.hold_during_solve(bench.now + 101 * MS).reason == "stale"
     bench.board.lose()
-    assert bench.controller.mind(bench.now + 102 * MS).reason == "board-lost"
+    assert bench.controller.hold_during_solve(bench.now + 102 * MS).reason == "board-lost"
 
 
 def test_each_stage_is_stamped_in_order():

@@ -14,11 +14,12 @@ import numpy as np
 import pytest
 import zmq
 
-from irsctl import Client, InputError, RunError, Solver
+from irsctl import Client, InputError, RunError
 from irsctl.boards.reflections import opensourceris_states
 from irsctl.daemon import timing
 from irsctl.daemon.config import DaemonConfig
 from irsctl.daemon.daemon import Daemon
+from irsctl.daemon.solving import Solving
 from irsctl.recording.format import Published, Recording
 from irsctl.wire.messages import INPUTS, MAX_MESSAGE_BYTES, Decision, Estimate, Hold, encode
 from tests.daemon.support import PATIENCE_S, PATIENT, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
@@ -141,7 +142,7 @@ def test_only_the_first_estimate_of_a_layout_goes_through_python(emulated_board,
         return lambda *arguments: calls.append(function.__name__) or function(*arguments)
 
     monkeypatch.setattr(INPUTS, "read", noting(INPUTS.read))
-    monkeypatch.setattr(Solver, "solve", noting(Solver.solve))
+    monkeypatch.setattr(Solving, "solve", noting(Solving.solve))
     addresses = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
     with Daemon(
         DaemonConfig.from_plain({"port": str(emulated_board.port), **addresses, **PATIENT})
@@ -155,7 +156,7 @@ def test_only_the_first_estimate_of_a_layout_goes_through_python(emulated_board,
         finally:
             daemon.stop()
             thread.join()
-    assert calls == ["read", "solve"] * 2
+    assert calls == ["read", "solve", "read", "solve", "solve"]  # the old engine declines the new layout
 
 
 def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):

@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from irsctl import InputError, Settings
+from irsctl import InputError, Settings, Solver
 from irsctl.recording import format as recording
 from irsctl.recording.format import Call, Estimate, Gap, NewSolver, Published, Recording
 from irsctl.recording.recorder import Recorder
@@ -39,8 +39,9 @@ def test_the_stored_sample_opens_whole():
 
 def test_a_reader_written_from_the_docs_gets_the_channel_back(tmp_path):
     channel, recorder = Scenario(3, 8, 2).draw(0), Recorder(tmp_path / "run")
-    solver = recorder.solver(Settings(bits=1))
-    solver.solve_beams(channel, solver.solve(channel).states.tobytes())
+    solver = Solver(bits=1)
+    recorder.solved(solver, channel, None, (b"beams", bytes(8)))
+    recorder.solved(solver, channel, bytes(8), None)
     recorder.close()
     data, records = (tmp_path / "run").read_bytes(), []
     assert data[:20] == b"irsctl recording\1\0\0\0"
@@ -110,7 +111,8 @@ def test_a_stalled_disk_costs_marked_drops_and_bounded_memory(tmp_path):
         recorder.published(bytes(1000))
     dropped = recorder.status()["dropped"]
     assert dropped > 4700
-    solver = recorder.solver(Settings(bits=1))
+    solver, channel = Solver(bits=1), Scenario(3, 8, 2).draw(0)
+    recorder.solved(solver, channel, None, None)
 
     def copy():
         os.set_blocking(reader, True)
@@ -121,7 +123,7 @@ def test_a_stalled_disk_costs_marked_drops_and_bounded_memory(tmp_path):
     copier.start()
     while recorder.status()["records"] < 5000 - dropped:
         time.sleep(0.01)
-    solver.solve(Scenario(3, 8, 2).draw(0))
+    recorder.solved(solver, channel, None, None)
     recorder.close()
     copier.join()
     records = list(Recording(tmp_path / "run"))
