@@ -10,8 +10,13 @@ cdef extern from *:
     #else
     #define PYTHON_MONOTONIC CLOCK_MONOTONIC
     #endif
+    #ifdef CLOCK_BOOTTIME
+    #define AWAKE_OR_NOT CLOCK_BOOTTIME
+    #else
+    #define AWAKE_OR_NOT CLOCK_MONOTONIC
+    #endif
     """
-    const clockid_t PYTHON_MONOTONIC
+    const clockid_t PYTHON_MONOTONIC, AWAKE_OR_NOT
 
 cdef enum:
     MS = 1_000_000
@@ -29,3 +34,9 @@ cdef inline int64_t monotonic_ns() noexcept nogil:
 
 cdef inline int64_t unix_ns() noexcept nogil:
     return read_clock(CLOCK_REALTIME)
+
+
+cdef inline int64_t suspended_ns() noexcept nogil:
+    """Return no more than the time that this machine has been suspended, which the monotonic clock omits."""
+    cdef int64_t total = read_clock(AWAKE_OR_NOT)
+    return total - monotonic_ns()

@@ -10,10 +10,11 @@ from irsctl.wire.messages import VERSION, Hold, Probe
 
 cdef enum:
     REPEAT_NS = 100 * MS
+    CLOCK_SLACK_NS = 20 * MS  # clocks that NTP keeps differ by less
 
 # The events of every cycle. Counting them in the tally's dictionary would allocate.
 ctypedef struct cycle_counts:
-    int64_t estimates, unchanged, patterns, decisions, switching
+    int64_t estimates, unchanged, patterns, decisions, switching, renewals
 
 
 @cython.final
@@ -29,6 +30,8 @@ cdef class Controller:
     cdef readonly Arrivals arrivals
     cdef readonly TimingRing timings
     cdef readonly Planner planner
+    cdef readonly Lease lease
+    cdef readonly Airtime airtime
     cdef readonly object tally, sounder
     cdef readonly object in_force  # the last decision or hold published
     cdef cycle_counts counts
@@ -49,12 +52,18 @@ cdef class Controller:
     def __init__(self, Board board not None, Planner planner not None, sounder, tally):
         self.board, self.planner, self.sounder, self.tally = board, planner, sounder, tally
         self.arrivals, self.timings = Arrivals(tally), TimingRing()
+        self.lease, self.airtime = Lease(), Airtime()
         self.in_force = Hold(VERSION, "board-lost", board.problem)
 
     cpdef int64_t due_ns(self) except? -1:
         """Return when `step` must be called again, even if nothing arrives."""
-        if self._decided is not None and self._decided.arrival.sounding is None:
-            return min(self._switch_ns, self._decided.arrival.fresh_until + 1)
+        cdef Plan decided = self._decided
+        if decided is not None:
+            return min(
+                self._switch_ns,
+                self.lease.renew_ns,
+                decided.arrival.fresh_until + 1 if decided.arrival.sounding is None else self._repeat_ns,
+            )
         if self.is_sounding and self.sounder.session is not None and self._switch_ns == INT64_MAX:
             return min(self._repeat_ns, self.sounder.session.due_ns)
         return min(self._switch_ns, self._repeat_ns)
@@ -72,25 +81,23 @@ cdef class Controller:
         """Take an estimate in place of any older one, or count why not."""
         mismatch = self.planner.mismatch_of(arrival)
         if mismatch is not None:
-            self.tally.reject(mismatch[0], f"estimate {arrival.seq}", mismatch[1])
-            return
-        cdef int64_t life_ns = self.planner.stale_ns - max(arrival.transport, 0)
+            return self.tally.refuse(mismatch[0], arrival.seq, mismatch[1])
+        cdef int64_t life_ns = self.planner.stale_ns - arrival.age
         if life_ns < 0:
-            self.tally.counters["stale"] += 1
-            self.tally.notices.append(
-                f"skipped estimate {arrival.seq}: it is stale, as it is {arrival.transport // MS} ms old and "
-                f"stale_ms is {self.planner.options.stale_ms:g}. Is its time_ns Unix time, and do the clocks "
-                "agree?"
-            )
-            return
+            return self._refuse_as_stale(arrival)
+        if arrival.ahead_ns > min(self.planner.stale_ns // 10, <int64_t>CLOCK_SLACK_NS):
+            self._note_clock_ahead(arrival)
         arrival.fresh_until = arrival.received + life_ns
         if self._sent is not None or self._wanted is not None:
             self._outpaced = True
-        self.arrivals.add(arrival)
+        self._add(arrival)
+
+    def note_suspension(self, int64_t span_ns):
+        """Age the estimates by a time in which the machine was suspended, and the loop's clock stood still."""
+        self._move_deadlines(-span_ns)
 
     def configure(self, changes):
         """Change settings and loop options, all or none."""
-        cdef Arrival arrival
         planner = self.planner
         settings, options = planner.solving.changed(planner.asked, planner.options, changes)
         if self.sounder.session is not None and changes.keys() & {"bits", "surface", "stuck"}:
@@ -102,10 +109,7 @@ cdef class Controller:
         before = planner.settings
         cdef int64_t stale_before_ns = planner.stale_ns
         planner.configure(settings, options)
-        in_force = None if self._decided is None else self._decided.arrival
-        for arrival in {self.arrivals.newest, self.arrivals.reserve, in_force}:
-            if arrival is not None and arrival.sounding is None:
-                arrival.fresh_until += planner.stale_ns - stale_before_ns
+        self._move_deadlines(planner.stale_ns - stale_before_ns)
         if planner.settings is not before:
             self._planned, self._wanted = None, None
 
@@ -117,6 +121,10 @@ cdef class Controller:
         self._outpaced = self._was_outpaced = False
 
     cpdef step(self, int64_t now):
+        action = self._next_action(now)
+        return self._renew_if_due(now) if action is None else action
+
+    cdef _next_action(self, int64_t now):
         cdef Board board = self.board
         cdef Planner planner = self.planner
         self._switch_ns = INT64_MAX
@@ -195,13 +203,61 @@ cdef class Controller:
             self._add_row(plan, SWITCHING if switching else UNCHANGED, now, call_ns)
 
     def hold_during_solve(self, int64_t now):
-        """Return the hold, if any, that is due while a long solve keeps `step` from returning."""
-        decided, confirmed = self._decided, self.board.confirmed
-        if confirmed is None:
+        """Return the hold or the renewal, if any, that is due while a long solve keeps `step` from returning."""
+        if self.board.confirmed is None:
             return self._hold_for_board(now)
-        if decided is None or confirmed != decided.pattern or now > decided.arrival.fresh_until:
+        if not self._decision_stands(now):
             return self._hold(now, "stale", "the newest estimate is still being solved", quietly=True)
-        return None
+        return self._renew_if_due(now)
+
+    cdef _add(self, Arrival arrival):
+        cdef Arrival overtaken = self.arrivals.newest
+        self.arrivals.add(arrival)
+        if self.tally.input_problem:
+            self.tally.input_problem = ""
+        if overtaken is not None and overtaken.sounding is not None and not overtaken.solved:
+            self.sounder.solved(overtaken.seq)
+
+    cdef _refuse_as_stale(self, Arrival arrival):
+        if arrival.age > arrival.transport:
+            cause = "It waited while the daemon was paused"
+        else:
+            cause = "Is its time_ns Unix time, and do the clocks agree?"
+        limit = self.planner.options.stale_ms
+        reason = f"it is stale, as it is {arrival.age // MS} ms old and stale_ms is {limit:g}. {cause}"
+        self.tally.refuse_as_stale(arrival.seq, reason)
+
+    cdef _note_clock_ahead(self, Arrival arrival):
+        self.tally.counters["clock_ahead"] += 1
+        self.tally.notices.append(
+            f"estimate {arrival.seq} has a time_ns {arrival.ahead_ns // MS} ms in the future, so its age in "
+            "transit cannot be checked. Is it Unix time in nanoseconds, and is the estimator's clock ahead?"
+        )
+
+    cdef _move_deadlines(self, int64_t later_ns):
+        cdef Arrival arrival, in_force = None if self._decided is None else self._decided.arrival
+        for arrival in {self.arrivals.newest, self.arrivals.reserve, in_force}:
+            if arrival is not None and arrival.sounding is None:
+                arrival.fresh_until += later_ns
+        if later_ns:
+            self.lease.renew_ns = 0
+
+    cdef bint _decision_stands(self, int64_t now) except -1:
+        cdef Plan decided = self._decided
+        return (
+            decided is not None and decided.pattern == self.board.confirmed and now <= decided.arrival.fresh_until
+        )
+
+    cdef int64_t _trusted_until_ns(self, int64_t now) noexcept:
+        """Return when beams must be off the air for the board's watchdog. Its fall-back is a latch too."""
+        cdef int64_t left_ns = max(self.board.trusted_until_ns - now, 0)
+        return now + left_ns - min(self.planner.guard.guard_ns, left_ns // 2)
+
+    cdef _renew_if_due(self, int64_t now):
+        if now < self.lease.renew_ns or not self._decision_stands(now):
+            return None
+        self.counts.renewals += 1
+        return self.lease.renew(self._decided, now, self._trusted_until_ns(now))
 
     cdef _solve(self, Arrival arrival, bytes pattern, int64_t now):
         """Solve for a pattern and its beams, or only for the beams of `pattern`."""
@@ -213,11 +269,15 @@ cdef class Controller:
             else:
                 plan = self._ready = self.planner.beams(arrival, pattern)
         except (InputError, RunError) as error:
+            if arrival.sounding is not None:
+                self.sounder.refused(arrival.seq, str(error))
             self.arrivals.reject_newest("values", error)
             flight = self._sent or self._landed or self._wanted
             if flight is not None and flight.arrival is self.arrivals.newest:
                 self._outpaced = False  # only bad estimates have come since
             return self.step(now)
+        if arrival.sounding is not None:
+            self.sounder.solved(arrival.seq)
         plan.started, arrival.solved = now, True
         if plan.better is not None:
             plan.better.started = now
@@ -246,14 +306,20 @@ cdef class Controller:
         ):
             return self._solve(arrival, confirmed, now)
         if plan is not decided:
+            if decided is not None and arrival.estimate.layout.F and not decided.arrival.estimate.layout.F:
+                # A reader of version 1 cannot read the next decision, and must not keep the last.
+                return self._hold(now, "switching", "decisions now have subcarriers")
+            self.lease.decisions += 1
+            self.airtime.begin(None, plan.ssr, now)
             self._decided = self._going_out = plan
             planner.guard.held_ns = 0
             plan.decision.set_switching(switching)
             self.in_force = plan.decision
         elif arrival.sounding is None or now < self._repeat_ns:
             return None
-        # A sounded decision is repeated, as no new estimate will come to tell a late subscriber.
+        # A sounded decision is repeated, for late subscribers who do not read renewals.
         self._repeat_ns = now + REPEAT_NS
+        self.lease.stamp(plan, now, self._trusted_until_ns(now))
         return self.in_force
 
     cdef bint _waits_for_guard(self, int64_t now) noexcept:
@@ -284,7 +350,7 @@ cdef class Controller:
         outcome = sounder.step(now)
         self._follow_sounder()
         if not isinstance(outcome, (type(None), bytes, Probe)):
-            self.arrivals.add(Arrival(outcome.channel, sounder.number, now, now, sounding=outcome))
+            self._add(Arrival(outcome.channel, sounder.number, now, now, sounding=outcome))
         elif outcome is not None or self.is_sounding:
             return outcome
         return self.step(now)
@@ -297,6 +363,7 @@ cdef class Controller:
         self._decided, self._hold_going_out = None, True
         self._repeat_ns = now + REPEAT_NS
         self.tally.counters["holds"] += 1
+        self.airtime.begin(reason, 0, now)
         self.in_force = hold = Hold(VERSION, reason, detail)
         return hold
 
@@ -306,12 +373,16 @@ cdef class Controller:
     cdef _hold_for_estimate(self, int64_t now, Arrival arrival):
         if self.board.confirmed is None and not self.board.ready:
             return self._hold_for_board(now)
-        if arrival is None:
-            return self._hold(now, "stale", "no usable estimate has arrived")
         limit = f"stale_ms ({self.planner.options.stale_ms:g})"
-        if arrival.solved and not arrival.answered:
-            return self._hold(now, "stale", f"solving and switching took longer than {limit}")
-        return self._hold(now, "stale", f"the newest estimate is older than {limit}")
+        if self.tally.input_problem:
+            detail = f"the newest estimate was refused: {self.tally.input_problem}"
+        elif arrival is None:
+            detail = "no usable estimate has arrived"
+        elif arrival.solved and not arrival.answered:
+            detail = f"solving and switching took longer than {limit}"
+        else:
+            detail = f"the newest estimate is older than {limit}"
+        return self._hold(now, "stale", detail)
 
     cdef _adopt_board(self, int64_t now):
         first = self.planner.info is None

@@ -111,7 +111,7 @@ cdef class Intake:
             return False
         self.find_age(arrival, frame)
         cdef Planner planner = self.controller.planner
-        return arrival.age < planner.stale_ns and planner.misfit_of(arrival) is None
+        return arrival.age < planner.stale_ns and planner.mismatch_of(arrival) is None
 
     cdef void find_age(self, Arrival arrival, Frame frame) noexcept:
         arrival.note_decoded()

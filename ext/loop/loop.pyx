@@ -4,7 +4,7 @@ The parts make one extension, so that they call each other directly and share fe
 once in a cycle, on cold caches. Whatever is rare (a fault, a new layout, a sounding) calls into Python.
 """
 
-from clock cimport MS, monotonic_ns, unix_ns
+from clock cimport MS, monotonic_ns, suspended_ns, unix_ns
 
 include "sockets.pxi"
 include "ring.pxi"
@@ -13,6 +13,7 @@ include "backlog.pxi"
 include "plan.pxi"
 include "tracker.pxi"
 include "guard.pxi"
+include "lease.pxi"
 include "planner.pxi"
 include "controller.pxi"
 include "intake.pxi"

@@ -81,6 +81,7 @@ cdef class Plan:
     cdef bytes pattern
     cdef object settings
     cdef DecisionFrame decision
+    cdef double ssr
     cdef bint cut_short
     cdef Plan better  # another pattern's plan, which does not pay for its guard before `better_pays_ns`
     cdef int64_t better_pays_ns
@@ -96,6 +97,7 @@ cdef Plan make_plan(
     decision.seq, decision.time_ns, decision.has_time = estimate.seq, estimate.time_ns, estimate.has_time
     decision.sounded = arrival.sounding is not None
     decision.M, decision.N, decision.K = estimate.layout.M, len(pattern), estimate.layout.K
+    decision.F = estimate.layout.F
     decision.status = PyBytes_AS_STRING(status_names[result.status])
     decision.mode = PyBytes_AS_STRING(mode)
     decision.W, decision.Q, decision.noise_beams = result.W, result.Q, result.noise_beams
@@ -105,6 +107,7 @@ cdef Plan make_plan(
 
     cdef Plan plan = Plan.__new__(Plan)
     plan.arrival, plan.pattern, plan.settings = arrival, pattern, settings
+    plan.ssr = result.ssr if arrival.has_eve() else 0
     plan.cut_short, plan.solve_ns = result.status == IRS_DEADLINE, <int64_t>(solve_us * 1000)
     plan.decision = DecisionFrame.__new__(DecisionFrame)
     plan.decision.write(&decision)

@@ -5,8 +5,6 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcmp
 from wire_api cimport irs_layout
 
-import dataclasses
-
 from irsctl.model.design import merit
 from irsctl.model.errors import InputError
 
@@ -58,9 +56,6 @@ cdef class Planner:
     @property
     def misfit(self):
         return self.mismatch
-
-    cdef tuple misfit_of(self, Arrival arrival):
-        return self.mismatch_of(arrival)
 
     cdef tuple mismatch_of(self, Arrival arrival):
         """Return the cause and the reason, if an estimator's channel cannot be solved here."""
@@ -116,9 +111,8 @@ cdef class Planner:
     cpdef prepare_for(self, sounding):
         """Make the tracker for a sounded channel, which has its own blocks and δ, or raise InputError."""
         if self.sounded is not sounding:
-            keep = self.options.sound_keep_delta
-            fit = dataclasses.replace(sounding, delta=0.0, eve_delta=0.0) if keep else sounding
-            self.sounded_tracker = Tracker(fit.settings_for(self.settings), self.settings, self.solving, self.backlog)
+            settings = sounding.settings_for(self.settings, keep_delta=self.options.sound_keep_delta)
+            self.sounded_tracker = Tracker(settings, self.settings, self.solving, self.backlog)
             self.sounded = sounding
 
     cdef Tracker tracker_of(self, Arrival arrival):

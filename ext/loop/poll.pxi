@@ -10,7 +10,7 @@ from irsctl._native.board cimport Board
 
 import os
 
-from irsctl.wire.messages import Hold, encode
+from irsctl.wire.messages import Hold, Refused, encode
 
 cdef extern from "<poll.h>" nogil:
     cdef struct pollfd:
@@ -41,6 +41,7 @@ cdef enum:
     SLEPT_NS = 100_000  # a poll that took this long had to wait
     LONGEST_SPIN_NS = 2 * MS  # at a stretch, as a signal interrupts only a poll that sleeps
     LONG_TURN_NS = 1 * MS
+    MOST_REFUSALS = 32  # from one round of chores to the next
     MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
 
 cdef enum:
@@ -50,21 +51,21 @@ cdef enum:
 @cython.final
 cdef class Loop:
     cdef public bint stopping  # any thread or signal handler may set it
-    cdef public bint spoke  # set by each publication
     cdef readonly int64_t chores_ns  # when they are next due
     cdef Controller controller
     cdef Board board
     cdef Intake intake
     cdef Socket decisions
     cdef Backlog backlog
-    cdef object note_hold
+    cdef object note_hold, refusals
+    cdef int refusals_left
     cdef object last_published  # a repeat of it is neither logged nor recorded
     cdef int estimates_fd, control_fd
     cdef tuple ports
     cdef pollfd *polled
     cdef int polled_count
     cdef bint busy_poll
-    cdef int64_t spin_ns, awake_until
+    cdef int64_t spin_ns, awake_until, suspended_ns
 
     def __init__(self, Intake intake not None, decisions, control_fd, process, note_hold):
         self.controller, self.board, self.intake = intake.controller, intake.controller.board, intake
@@ -72,6 +73,7 @@ cdef class Loop:
         self.decisions, self.note_hold = Socket(decisions), note_hold
         self.estimates_fd, self.control_fd = intake.endpoint.socket.fileno(), control_fd
         self.busy_poll, self.spin_ns = process.busy_poll, process.spin_ns
+        self.refusals, self.suspended_ns = self.controller.tally.refusals, suspended_ns()
 
     def __dealloc__(self):
         PyMem_Free(self.polled)
@@ -93,6 +95,7 @@ cdef class Loop:
                 self.watch(board.descriptors)
             was_idle = self.wait(estimates or requests or steps)
             PyErr_CheckSignals()
+            self.notice_suspension()
             now = monotonic_ns()
             if self.polled[<int>ESTIMATES].revents:
                 estimates, self.awake_until = True, now + self.spin_ns
@@ -109,13 +112,14 @@ cdef class Loop:
             else:
                 estimates = estimates and intake.drain(now)
                 steps = self.act(now)
+            self.publish_refusals()
             self.backlog.flush()
             if not (estimates or steps) and board.in_flight is None:
                 self.controller.planner.run_deferred_search()
             if requests:
                 requests = serve_request()
             if now >= self.chores_ns:
-                self.chores_ns = now + CHORES_NS
+                self.chores_ns, self.refusals_left = now + CHORES_NS, MOST_REFUSALS
                 do_chores(now)
                 estimates = requests = True  # reconnecting and long solves use up a socket's edge
 
@@ -124,10 +128,9 @@ cdef class Loop:
         if type(message) is DecisionFrame:
             self.decisions.send((<DecisionFrame>message).data, (<DecisionFrame>message).size)
         else:
-            frame = encode(message)
+            frame = self.encode(message)
             self.decisions.send(<const char *>frame, len(frame))
-        self.spoke = True
-        if message is self.last_published:
+        if message is self.last_published or type(message) is Renewal or type(message) is Refused:
             return
         self.last_published = message
         if self.backlog.recorder is not None:
@@ -135,6 +138,24 @@ cdef class Loop:
         if frame is not None and type(message) is Hold:
             self.note_hold(message)
             self.backlog.flush()  # it may be the last word
+
+    cdef bytes encode(self, message):
+        if type(message) is Renewal:
+            return (<Renewal>message).frame
+        message.run, message.sent_ns = self.controller.lease.run, monotonic_ns()
+        return encode(message)
+
+    cdef publish_refusals(self):
+        """A flood of bad estimates must not fill the subscribers' queues, so only some are answered."""
+        while self.refusals and self.refusals_left:
+            self.refusals_left -= 1
+            self.publish(self.refusals.popleft())
+
+    cdef notice_suspension(self):
+        cdef int64_t span = suspended_ns() - self.suspended_ns
+        if span > MS:
+            self.suspended_ns += span
+            self.controller.note_suspension(span)
 
     cdef watch(self, tuple ports):
         descriptors = (self.estimates_fd, self.control_fd, *ports)

@@ -57,7 +57,7 @@ cdef class Tracker:
         return self.direct.design() if self.last_design is None else self.last_design
 
     cdef bint takes_directly(self, Arrival arrival) noexcept:
-        if self.direct is None or arrival.message is None or arrival.sounding is not None:
+        if self.direct is None or arrival.sounding is not None:
             return False
         return not memcmp(&arrival.estimate.layout, &self.layout, sizeof(irs_layout))
 

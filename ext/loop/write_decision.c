@@ -75,7 +75,6 @@ void irs_stamp_decision(uint8_t *message, uint64_t run, uint64_t id, int64_t sen
 }
 
 size_t irs_decision_room(const irs_decision *d) {
-    ((irs_decision *)d)->F = 0; /* until the planner fills it */
     size_t beams = 2 * sizeof(float) * beam_length(d) * (d->K + d->noise_beams);
     return ROOM_FOR_KEYS_AND_SCALARS + beams + d->N + 2 * FLOAT_BYTES * d->K;
 }

@@ -11,8 +11,6 @@ import typer
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.options import Flag, flag_group, setting_flags
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
 LOOP_FLAGS = {
     "stale_ms": Flag(float, "Hold when the newest estimate is older than this. Default 1000."),
     "min_gain": Flag(float, "Change the pattern only for this share more, such as 0.02 for 2%. Default 0."),
@@ -46,6 +44,7 @@ PROCESS_FLAGS = {
     "priority": Flag(int, "Run the loop at this real-time (SCHED_FIFO) priority, from 1 to 99."),
     "spin_us": Flag(int, "Stay awake this long after an estimate, yielding to other work. Default 0."),
     "busy_poll": Flag(bool, "Spin instead of sleeping. It takes a whole core."),
+    "sound_reading": Flag(str, "What the radio measures: coherent (the default), free-phase or power."),
     "sound_group": Flag(str, "Sound elements in blocks: 4 for runs of four, or 2x2 on the grid. Default 1."),
     "sound_spare": Flag(int, "Spare probes, which measure the fit. Default 8."),
     "sound_timeout_ms": Flag(float, "How long the radio may take to answer a probe. Default 200."),
@@ -74,13 +73,15 @@ def command(
     from irsctl.daemon.config import DaemonConfig
     from irsctl.daemon.daemon import Daemon
     from irsctl.daemon.log import log_to_stderr
+    from irsctl.daemon.signals import ending_signals
 
     log_to_stderr()
     checked = DaemonConfig.load(config, board_changes | changes | options)
-    for number in _STOP_SIGNALS:  # until there is a loop to stop, unwind whatever has been opened
+    endings = ending_signals()
+    for number in endings:  # until there is a loop to stop, unwind whatever has been opened
         signal.signal(number, lambda *_: sys.exit(0))
     with Daemon(checked) as daemon:
-        for number in _STOP_SIGNALS:
+        for number in endings:
             signal.signal(number, lambda *_: daemon.stop())
         if as_json:
             print(

@@ -43,7 +43,7 @@ def command(
       irsctl replay run.irsrec
       irsctl replay run.irsrec --mode robust --delta 0.05 --out robust.csv
     """
-    from irsctl.files.atomic import atomic_write
+    from irsctl.model.atomic import atomic_write
     from irsctl.recording.format import Recording
     from irsctl.recording.replay import Replay
 

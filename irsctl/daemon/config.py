@@ -94,6 +94,7 @@ class ProcessOptions(msgspec.Struct, frozen=True, kw_only=True):
 
 LIVE_OPTIONS = LoopOptions.__struct_fields__
 _SOUNDING_KEYS = {
+    "sound_reading": "reading",
     "sound_group": "group",
     "sound_spare": "spare",
     "sound_timeout_ms": "probe_timeout_ms",

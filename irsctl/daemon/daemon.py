@@ -15,19 +15,24 @@ from irsctl.boards.config import open_board
 from irsctl.daemon import realtime, status
 from irsctl.daemon.assembly import make_controller
 from irsctl.daemon.config import DaemonConfig
+from irsctl.daemon.gate import Gate
 from irsctl.daemon.log import Journal
 from irsctl.daemon.requests import Control
 from irsctl.daemon.sockets import Endpoint, check_address
 from irsctl.daemon.solving import Solving
 from irsctl.model.errors import InputError, RunError
 from irsctl.recording.recorder import Recorder
+from irsctl.wire.addresses import is_loopback
 from irsctl.wire.gnuradio import GnuRadioStream
-from irsctl.wire.keys import Gate, ServerKeys, is_loopback
-from irsctl.wire.messages import VERSION, Alive, Hold, Status, encode
+from irsctl.wire.keys import ServerKeys
+from irsctl.wire.messages import VERSION, Hold, Status
 
 _SOCKET_KINDS = {"estimates": zmq.SUB, "decisions": zmq.PUB, "control": zmq.ROUTER}
 _RATE_WINDOW_NS = 1_000_000_000
-_QUIET_NS = 1_000_000_000
+_GNU_RADIO_HAS_NO_KEYS = (
+    "--gnuradio is given with --key, but GNU Radio's sockets have no CURVE, so no flowgraph can reach this "
+    "daemon. Leave --gnuradio out, and run `irsctl radio`: it is plain on loopback, and keyed to the daemon"
+)
 
 
 class _Stopped(Exception):
@@ -40,7 +45,7 @@ class Daemon:
     def __init__(self, config: DaemonConfig) -> None:
         self.config = config
         self.metrics_url: str | None = None
-        self._started_ns = self._rate_ns = self._spoke_ns = monotonic_ns()
+        self._started_ns = self._rate_ns = monotonic_ns()
         self._rate_count, self._decisions_per_s = 0, 0.0
         self._realtime: dict[str, str] = {}
         self._recorder: Recorder | None = None
@@ -81,9 +86,10 @@ class Daemon:
     def status(self) -> Status:
         """Return a snapshot. Any thread may call this."""
         controller = self.controller
-        in_force, counters = controller.in_force, status.count_events(controller)
+        in_force, counters = controller.in_force, controller.count_events()
         if self._gate is not None:
             counters["refused_keys"] = self._gate.refused
+        seconds_in, promised_bits_per_hz = controller.airtime.totals(monotonic_ns())
         return Status(
             VERSION,
             pid=os.getpid(),
@@ -102,6 +108,8 @@ class Daemon:
             realtime=self._realtime,
             recording=None if self._recorder is None else self._recorder.status(),
             sounding=controller.sounder.progress(),
+            seconds_in=seconds_in,
+            promised_bits_per_hz=promised_bits_per_hz,
         )
 
     def _open(self, cleanup: contextlib.ExitStack) -> None:
@@ -129,8 +137,9 @@ class Daemon:
         self._control = Control(
             self._endpoints["control"].socket, self.controller, self.status, self._journal
         )
+        self._intake = Intake(self._endpoints["estimates"], self.controller, stream)
         self._loop = Loop(
-            Intake(self._endpoints["estimates"], self.controller, stream),
+            self._intake,
             self._decisions,
             self._endpoints["control"].socket.fileno(),
             process,
@@ -145,6 +154,8 @@ class Daemon:
             cleanup.callback(self._close_recording, self._recorder)
         if stream is not None:
             self._journal.say(INFO, f"reading GNU Radio vectors of length {stream.vector_length}")
+        if stream is not None and keys is not None:
+            self._journal.say(WARNING, _GNU_RADIO_HAS_NO_KEYS)
 
     def _serve_metrics(self, address: str, cleanup: contextlib.ExitStack) -> None:
         from irsctl.daemon.metrics import MetricsServer
@@ -159,16 +170,17 @@ class Daemon:
         self._journal.recording(recorder.problem)
 
     def _attend(self) -> None:
-        """During a long solve, feed the board's watchdog, publish holds and answer the operator."""
+        """During a long solve, feed the board's watchdog, hold or renew, and answer the operator."""
         if self._loop.stopping:
             raise _Stopped
         now = monotonic_ns()
         self._board.service(now)
-        if (hold := self.controller.hold_during_solve(now)) is not None:
-            self._loop.publish(hold)
+        if (message := self.controller.hold_during_solve(now)) is not None:
+            self._loop.publish(message)
             self.controller.done(monotonic_ns())
         self._control.serve(solving=True)
         if now >= self._loop.chores_ns:
+            self._intake.set_aside()
             self._housekeeping(now)
 
     def _do_chores(self, now: int) -> None:
@@ -183,11 +195,6 @@ class Daemon:
         controller = self.controller
         for endpoint in self._endpoints.values():
             endpoint.watch(now, controller.tally)
-        if self._loop.spoke:
-            self._loop.spoke, self._spoke_ns = False, now
-        elif now - self._spoke_ns > _QUIET_NS:
-            self._spoke_ns = now
-            self._decisions.send(encode(Alive(VERSION)), zmq.NOBLOCK)
         if now - self._rate_ns >= _RATE_WINDOW_NS:
             count = controller.count_events()["decisions"]
             self._decisions_per_s = (count - self._rate_count) * 1e9 / (now - self._rate_ns)

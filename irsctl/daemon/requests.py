@@ -13,7 +13,8 @@ from irsctl.model.errors import InputError, RunError, printable
 from irsctl.wire import messages
 from irsctl.wire.messages import VERSION, Refusal, SettingsRequest, SoundRequest, Status
 
-_MOST_DEFERRED = 16
+_MOST_WAITING = 256
+_COLLECT_NS = 1_000_000
 
 
 class Control:
@@ -27,20 +28,19 @@ class Control:
         self._socket, self._controller, self._status = socket, controller, status
         self._journal = journal
         self._counters = controller.tally.counters
-        self._deferred: deque[list[bytes]] = deque()
+        self._waiting: deque[list[bytes]] = deque(maxlen=_MOST_WAITING)
+        self._deferred: deque[list[bytes]] = deque(maxlen=_MOST_WAITING)
 
     def serve(self, solving: bool = False) -> bool:
         """Answer one request, if there is one, and return whether there was.
 
         While `solving`, a request that would change the controller waits for a later call.
         """
-        if self._deferred and not solving:
-            frames = self._deferred.popleft()
-        elif len(self._deferred) < _MOST_DEFERRED and self._socket.poll(0):
-            frames = self._socket.recv_multipart()
-            self._counters["requests"] += 1
-        else:
+        self._collect()
+        queue = self._deferred if self._deferred and not solving else self._waiting
+        if not queue:
             return False
+        frames = queue.popleft()
         # A REQ client puts an empty frame before its request. A DEALER need not.
         split = frames.index(b"") + 1 if b"" in frames[:-1] else 1
         try:
@@ -48,7 +48,7 @@ class Control:
                 raise InputError("a request is one frame of at most 64 MiB")
             request = messages.REQUESTS.read(frames[split])
             if solving and isinstance(request, SettingsRequest | SoundRequest):
-                self._deferred.append(frames)
+                self._keep(self._deferred, frames)
                 return True
             reply = self._answer(request)
         except (InputError, RunError) as error:
@@ -56,6 +56,19 @@ class Control:
             reply = Refusal(VERSION, str(error), isinstance(error, InputError))
         self._socket.send_multipart([*frames[:split], messages.encode(reply)], zmq.NOBLOCK)
         return True
+
+    def _collect(self) -> None:
+        """Empty libzmq's queue, which has no limit of its own."""
+        end_ns = monotonic_ns() + _COLLECT_NS
+        while self._socket.poll(0):
+            self._counters["requests"] += 1
+            self._keep(self._waiting, self._socket.recv_multipart())
+            if monotonic_ns() > end_ns:
+                break
+
+    def _keep(self, queue: deque[list[bytes]], frames: list[bytes]) -> None:
+        self._counters["shed"] += len(queue) == queue.maxlen
+        queue.append(frames)
 
     def _answer(self, request: messages.Request | None) -> messages.Reply:
         controller = self._controller

@@ -8,29 +8,13 @@ from typing import Any
 
 import msgspec
 
-from irsctl._native.loop import Controller, Planner, TimingRing
-from irsctl.boards.board import Board
+from irsctl._native.loop import Planner, TimingRing
+from irsctl.boards.board import COUNTER_NAMES, Board
 from irsctl.boards.config import BoardConfig
 from irsctl.daemon import timing
 from irsctl.wire.messages import BoardStatus
 
 _RECENT_ROWS = 1024
-# Listed from the start, so that a graph of any of them begins at zero.
-_COUNTERS = (
-    "estimates",
-    "rejected",
-    "stale",
-    "ignored",
-    "decisions",
-    "switching",
-    "unchanged",
-    "patterns",
-    "deadlines",
-    "holds",
-    "disconnects",
-    "reconnects",
-    "soundings",
-)
 
 
 def describe_settings(planner: Planner) -> dict[str, Any]:
@@ -55,12 +39,8 @@ def describe_board(board: Board, config: BoardConfig, mismatch: str) -> BoardSta
         columns=None if info is None else info.columns,
         states=board.confirmed,
         problem=mismatch or board.problem,
-        counters=dict(board.counters),
+        counters=dict.fromkeys(COUNTER_NAMES, 0) | dict(board.counters),
     )
-
-
-def count_events(controller: Controller) -> dict[str, int]:
-    return dict.fromkeys(_COUNTERS, 0) | controller.count_events()
 
 
 def recent_latency_us(ring: TimingRing) -> dict[str, dict[str, float]]:

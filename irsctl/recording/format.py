@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from irsctl.files.atomic import FilePath
+from irsctl.model.atomic import FilePath
 from irsctl.model.channel import ARRAY_NAMES, AXES, Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from irsctl.files.atomic import FilePath
+from irsctl.model.atomic import FilePath
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings

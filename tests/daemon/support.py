@@ -4,15 +4,16 @@ import time
 from collections import Counter
 from statistics import NormalDist
 
+import msgspec
 import numpy as np
 
-from irsctl._native.loop import Arrival, DecisionFrame, EstimateReader, Plan
+from irsctl._native.loop import Arrival, DecisionFrame, EstimateReader, Plan, Renewal
 from irsctl.boards.board import Board, BoardInfo
 from irsctl.daemon.assembly import make_controller
 from irsctl.daemon.config import LoopOptions
 from irsctl.model.settings import Settings
 from irsctl.simulation.scenario import Scenario
-from irsctl.wire.messages import Decision, Estimate, Hold, encode
+from irsctl.wire.messages import Alive, Decision, Estimate, Hold, encode
 
 MS = 1_000_000
 TWO_BITS = 1j ** np.arange(4)
@@ -52,6 +53,12 @@ def read_in_place(channel, seq, received, time_ns=None):
 
 def as_message(action):
     return action.read() if isinstance(action, DecisionFrame) else action
+
+
+def unstamped(message):
+    if not isinstance(message, Decision):
+        return message
+    return msgspec.structs.replace(message, run=0, id=0, sent_ns=0, valid_ns=0)
 
 
 def until(condition):
@@ -94,7 +101,10 @@ class ScriptedBoard(Board):
 
 
 class Bench:
-    """Each method makes one thing happen, and returns what the controller then published."""
+    """Each method makes one thing happen, and returns what was published, without its stamps.
+
+    `leases` has every decision and renewal with them.
+    """
 
     def __init__(self, settings=None, plugged=True, sounding=None, solving=None, **options):
         self.board = ScriptedBoard()
@@ -103,7 +113,7 @@ class Bench:
         self.controller = make_controller(
             self.board, settings or Settings(), LoopOptions(**options), sounding, solving
         )
-        self.now = 1000 * MS
+        self.now, self.leases = 1000 * MS, []
         self.run()
 
     @property
@@ -123,9 +133,13 @@ class Bench:
                 continue
             if isinstance(action, bytes):
                 self.board.send(action, self.now)
+            elif isinstance(action, Renewal):
+                self.leases.append(msgspec.msgpack.decode(bytes(action), type=Alive))
             else:
                 message = as_message(action)
-                published.append(message)
+                if isinstance(message, Decision):
+                    self.leases.append(message)
+                published.append(unstamped(message))
                 assert not isinstance(message, Decision) or message.pattern == self.board.confirmed
             self.controller.done(self.now)
         raise AssertionError("the controller never came to rest")

@@ -21,7 +21,7 @@ from irsctl.daemon.config import DaemonConfig
 from irsctl.daemon.daemon import Daemon
 from irsctl.daemon.solving import Solving
 from irsctl.recording.format import Published, Recording
-from irsctl.wire.messages import INPUTS, MAX_MESSAGE_BYTES, Decision, Estimate, Hold, encode
+from irsctl.wire.messages import INPUTS, MAX_MESSAGE_BYTES, OUTPUTS, Decision, Estimate, Hold, encode
 from tests.daemon.support import PATIENCE_S, PATIENT, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
 
 ANY_ADDRESSES = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
@@ -312,7 +312,9 @@ def test_it_records_serves_metrics_and_reports_its_tuning(make_daemon, emulated_
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as page:
         assert 'irsctl_events_total{event="decisions"} 1.0' in page.read().decode()
     assert daemon.stop() == 0
-    assert Published(encode(decision)) in list(Recording(tmp_path / "run"))
+    assert decision in [
+        OUTPUTS.read(each.message) for each in Recording(tmp_path / "run") if isinstance(each, Published)
+    ]
 
 
 def test_a_recording_is_replaced_only_with_overwrite(tmp_path):

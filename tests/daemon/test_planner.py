@@ -12,7 +12,7 @@ from irsctl._native.loop import Arrival, EstimateReader
 from irsctl.daemon.solving import Solving
 from irsctl.simulation.scenario import Scenario, as_cascaded
 from irsctl.wire.messages import Estimate, encode
-from tests.daemon.support import Bench, assert_true, draw, read_in_place
+from tests.daemon.support import Bench, assert_true, draw, read_in_place, unstamped
 
 
 class CountingSolving(Solving):
@@ -63,7 +63,7 @@ def test_a_decision_holds_exactly_what_the_solver_returns(scenario, form, change
         design, plain = solver.solve(channel), msgpack.unpackb(bytes(frame))
         assert plain.pop("solve_us") > 0
         for stamp in ("run", "id", "sent_ns", "valid_ns"):
-            plain.pop(stamp, None)
+            del plain[stamp]
         assert plain == {
             **{"v": 1, "kind": "decision", "seq": seq, "status": design.status, "switching": False},
             **{"M": channel.M, "N": channel.N, "K": channel.K, "mode": solver.settings.mode},
@@ -89,7 +89,7 @@ def test_both_ways_to_the_solver_agree_through_changes_of_layout(min_gain):
     )
     for one, other in zip(direct, general, strict=True):
         one.solve_us = other.solve_us
-        assert one == other
+        assert unstamped(one) == unstamped(other)
 
 
 @pytest.mark.parametrize("value", [np.nan, -np.inf, 3e38])
