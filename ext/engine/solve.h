@@ -24,6 +24,7 @@ static const strategy *choose_strategy(const irs_problem *p, int pattern_given) 
 }
 
 static void destroy(irs_engine *e) {
+    if (e->sample) destroy(e->sample);
     free(e->block);
     free(e);
 }
@@ -40,7 +41,10 @@ static irs_engine *create(const irs_problem *p, int noise_beams) {
 
     arena measured = {NULL, 0};
     take_engine(e, &measured, noise_beams);
-    if (!(e->block = calloc(1, e->block_bytes = measured.used + 64))) {
+    e->block = calloc(1, e->block_bytes = measured.used + 64);
+    irs_problem fewer = *p;
+    fewer.F = SAMPLED_BANDS;
+    if (!e->block || (p->F > 2 * SAMPLED_BANDS && !(e->sample = create(&fewer, noise_beams)))) {
         destroy(e);
         return NULL;
     }
@@ -99,7 +103,9 @@ static void run_deferred_search(irs_engine *e) {
     e->result.iterations = iterations;
 }
 
-static size_t workspace_bytes(const irs_engine *e) { return sizeof *e + e->block_bytes; }
+static size_t workspace_bytes(const irs_engine *e) {
+    return sizeof *e + e->block_bytes + (e->sample ? workspace_bytes(e->sample) : 0);
+}
 
 /* Run the deferred search first, so that the results do not depend on whether there was idle time for it. */
 static void set_deltas(irs_engine *e, double user_delta, double eve_delta) {

@@ -46,13 +46,23 @@ static candidate take_candidate(arena *from, variable_sizes size) {
     return (candidate){.v = v, .states = take(from, size.N, 1)};
 }
 
-static void copy_candidate(candidate *to, const candidate *from, int N) {
+/* Copies the first `count` variables, and all else. */
+INLINE void copy_part(candidate *to, const candidate *from, int N, int count) {
     variables v = to->v;
     uint8_t *states = memcpy(to->states, from->states, N);
-    memcpy(v.all, from->v.all, v.count * sizeof(double));
+    memcpy(v.all, from->v.all, count * sizeof(double));
     *to = *from;
     to->v = v;
     to->states = states;
+}
+
+static void copy_candidate(candidate *to, const candidate *from, int N) {
+    copy_part(to, from, N, to->v.count);
+}
+
+/* Copies all but the free beams, so the two may be for different bands. */
+static void copy_choices(candidate *to, const candidate *from, int N) {
+    copy_part(to, from, N, to->v.wanted_rx.re - to->v.all);
 }
 
 INLINE void list_eves(candidate *c, const receivers *who) {

@@ -3,6 +3,8 @@
 #pragma once
 #include "search/tracking.h"
 
+enum { SAMPLED_BANDS = 16 };
+
 /* Sets how closely the beams hold each receiver to wanted_rx, given the share of its power that Eve gets. */
 static void set_loading(candidate *c, const receivers *who, double eve_gain) {
     for (int i = 0; i < who->rows; i++)
@@ -68,22 +70,24 @@ static void joint_local_search(irs_engine *e, candidate *c, goal goal, double to
     prune(e, c, goal);
 }
 
-/* Fills `c` with the `index`-th start to try: other users, noise beams on or off, or other phases. */
+/* Fills `c` with the `index`-th start to try: other users, noise beams on or off, or other phases. Every user
+ * gets a turn to leave, since the one who stands in the others' way may be the strongest. */
 static void joint_propose(irs_engine *e, candidate *c, const candidate *best, unsigned index) {
-    enum { MORE_USERS, FEWER_USERS, OTHER_NOISE, OTHER_USER, OTHER_PHASES, KINDS };
+    enum { LEAVE, JOIN, SWAP, NOISE, PHASES };
+    static const int order[] = {LEAVE, LEAVE, LEAVE, LEAVE, JOIN, NOISE, SWAP, PHASES};
     const receivers *who = &e->model.who;
-    int waiting[IRS_MAX_USERS], kind = index % KINDS, noise_beams = e->rates.free.streams - who->users;
+    int waiting[IRS_MAX_USERS], kind = order[index % 8], noise_beams = e->rates.free.streams - who->users;
     copy(e, c, best);
-    int joiners = list_waiting(e, c, waiting), leaver = random_below(&e->random, c->count);
-    int may_leave = c->count && (utility_may_drop(&e->utility, c->served[leaver]) || joiners);
-    if (index < KINDS) leaver = weakest_stream(&e->utility, c);
-    int joins = joiners && (kind == MORE_USERS || (kind == OTHER_USER && may_leave));
-    int leaves = may_leave && (kind == FEWER_USERS ? c->count > 1 : kind == OTHER_USER && joins);
-    int jams = kind == OTHER_NOISE && noise_beams;
+    int joiners = list_waiting(e, c, waiting), leaver = (index / 8 * 4 + index % 8) % max_int(c->count, 1);
+    if (kind == LEAVE && (int)(index % 8) >= c->count) kind = SWAP;
+    if (kind == SWAP) leaver = random_below(&e->random, c->count);
+    int joins = joiners && (kind == JOIN || kind == SWAP), jams = kind == NOISE && noise_beams;
+    int leaves = kind == LEAVE ? c->count > 1 && utility_may_drop(&e->utility, c->served[leaver])
+                               : kind == SWAP && joins && c->count;
     if (leaves) drop_user(c, who, leaver);
-    if (joins) add_user(c, who, waiting[index < KINDS ? 0 : random_below(&e->random, joiners)]);
+    if (joins) add_user(c, who, waiting[random_below(&e->random, joiners)]);
     if (jams) c->noise_beams = noise_beams - c->noise_beams;
-    scatter_phases(e, c, leaves || joins || jams ? 0.05 : kind == OTHER_PHASES ? 1 : 0.5);
+    scatter_phases(e, c, leaves || joins || jams ? 0.05 : kind == PHASES ? 1 : 0.5);
 }
 
 static void joint_to_grid(irs_engine *e, candidate *c, goal goal, double turn) {
@@ -111,7 +115,8 @@ static void drop_idle_noise(irs_engine *e, candidate *c, goal goal) {
 static double joint_budget(irs_engine *e, candidate *c, goal goal) {
     double before = e->budget.work;
     objective(e, c, goal, EXACT, e->pattern_given ? BEAM_GRADIENT : JOINT_GRADIENT);
-    double iteration = 1.5 * (e->budget.work - before), normal = smaller(2500 * iteration, 1e8);
+    double iteration = 1.5 * (e->budget.work - before),
+           normal = smaller((e->model.F > 1 ? 3000 : 1500) * iteration, 4e8);
     return e->pattern_given ? normal / 5 : normal;
 }
 
@@ -151,35 +156,67 @@ static void joint_unchanged(irs_engine *e, tracker *tracker) {
     anchor_beams(e, best, e->strategy->goal);
 }
 
-static void joint_from_cold(irs_engine *e, tracker *tracker) {
-    goal goal = e->strategy->goal;
-    lineage *line = &tracker->main;
-    candidate *best = &line->best, *relaxed = wants_grid(e) ? &e->relaxed : NULL;
+static void search_continuous(irs_engine *e, lineage *line, goal goal, double share);
+
+/* Whom to serve, and roughly with which phases, is settled on an even sample of the bands by a smaller
+ * engine. So that part of the search takes no longer for more subcarriers. */
+static void start_from_sample(irs_engine *e, candidate *best, goal goal, double share) {
+    irs_engine *sample = e->sample;
+    lineage *found = &sample->trackers->main;
+    model *m = &sample->model;
+    for (int f = 0; f < m->F; f++) {
+        m->bands[f] = e->model.bands[(2 * f + 1) * e->model.F / (2 * m->F)];
+        m->bands[f].meter = &sample->budget;
+    }
+    memcpy(m->strength, e->model.strength, sizeof m->strength);
+    m->who = e->model.who, m->has_direct = e->model.has_direct;
+    sample->budget = e->budget, sample->random = e->random, sample->pattern_given = e->pattern_given;
+    sample->result.iterations = found->proposals = 0;
+    copy_choices(&found->best, best, e->problem.N);
+    search_continuous(sample, found, goal, share);
+    copy_choices(best, &found->best, e->problem.N);
+    e->budget = sample->budget;
+    joint_local_search(e, best, goal, -INFINITY);
+}
+
+/* Spends `share` of the budget on the best design with continuous phases, or for a given pattern. */
+static void search_continuous(irs_engine *e, lineage *line, goal goal, double share) {
+    candidate *best = &line->best;
     scatter_phases(e, best, 1);
     apply_pattern(&e->model, best);
     measure_rank(&e->model, e->rates.steering.inverse);
     serve_strongest(e, best, e->utility.kind == SUM ? e->model.rank * e->model.F : IRS_MAX_USERS);
-    if (!best->count) {
-        if (relaxed) round_to_grid(&e->model.surface, best);
-        joint_unchanged(e, tracker);
-        return;
+    if (best->count && e->sample) {
+        start_from_sample(e, best, goal, share);
+    } else if (best->count) {
+        joint_local_search(e, best, goal, -INFINITY);
+        try_proposals(e, line, NULL, goal, share * joint_budget(e, best, goal));
     }
+}
+
+static void joint_from_cold(irs_engine *e, tracker *tracker) {
+    goal goal = e->strategy->goal;
+    lineage *line = &tracker->main;
+    candidate *best = &line->best, *relaxed = wants_grid(e) ? &e->relaxed : NULL;
     allow_time(&e->budget, relaxed ? 0.5 : 1);
-    joint_local_search(e, best, goal, -INFINITY);
-    double budget = joint_budget(e, best, goal);
-    try_proposals(e, line, NULL, goal, relaxed ? budget / 2 : budget);
+    search_continuous(e, line, goal, relaxed ? 0.6 : 1);
     allow_time(&e->budget, 1);
-    if (relaxed) {
-        apply_pattern(&e->model, best);
-        anchor_beams(e, best, goal);
-        copy(e, relaxed, best);
-        joint_to_grid(e, best, goal, 0);
-        try_proposals(e, line, relaxed, goal, e->budget.work + budget / 2);
-    }
-    joint_polish(e, best, goal);
-    if (e->problem.thorough) { /* goes on from the normal design, and so is never below it */
-        try_proposals(e, line, relaxed, goal, e->budget.work + smaller(15 * budget, 1e9));
+    if (best->count) {
+        double budget = joint_budget(e, best, goal);
+        if (relaxed) {
+            joint_unchanged(e, tracker);
+            copy(e, relaxed, best);
+            double until = e->budget.work + 0.6 * budget;
+            joint_to_grid(e, best, goal, 0);
+            try_proposals(e, line, relaxed, goal, until);
+        }
         joint_polish(e, best, goal);
+        if (e->problem.thorough) { /* goes on from the normal design, and so is never below it */
+            try_proposals(e, line, relaxed, goal, e->budget.work + smaller(20 * budget, 2e9));
+            joint_polish(e, best, goal);
+        }
+    } else if (relaxed) {
+        round_to_grid(&e->model.surface, best);
     }
     joint_unchanged(e, tracker);
 }

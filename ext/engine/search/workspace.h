@@ -62,6 +62,7 @@ struct irs_engine {
 
     tracker trackers[2]; /* for solves that choose the pattern, and for those that are given one */
     candidate trial, spare, walker, relaxed;
+    irs_engine *sample; /* joint.h: for a few of many subcarriers, or NULL */
     int pattern_given;
     int deferred_effort; /* of the turn that the last solve left for later; 0 for none */
 
