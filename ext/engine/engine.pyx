@@ -247,9 +247,6 @@ cdef class Engine:
     def workspace_bytes(self):
         return self.path.workspace_bytes(self.engine)
 
-    cdef ponder(self):
-        self.run_deferred_search()
-
     cdef run_deferred_search(self):
         self.claim()
         self.busy = True

@@ -21,5 +21,4 @@ cdef class Engine:
     cdef bint solve_arrays(self, const irs_channel *arrays, bytes states) except -1
     cdef object design(self)
     cpdef history(self)
-    cdef ponder(self)
     cdef run_deferred_search(self)

@@ -70,10 +70,6 @@ class Solver:
         if self._engine is not None:
             self._engine.set_deltas(user, eve)
 
-    def _bare_engine(self) -> Engine | None:
-        """Return the last solve's engine, for the daemon to give it estimates of that layout directly."""
-        return self._engine
-
     def solve(self, channel: Channel) -> Design:
         """Return the best pattern found, with its beams."""
         return self._solve(channel, None, None)

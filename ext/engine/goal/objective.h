@@ -96,14 +96,17 @@ static double goal_value(rate_models *r, model *m, utility *u, const candidate *
 static void precondition_free_beams(const variables *scale, const rate_models *r, const model *m,
                                     const candidate *c, goal goal) {
     const receivers *who = &m->who;
-    double backoff = 1 + square(*c->v.power_backoff), in_base = 0.2 * m->F / c->count;
+    double backoff = 1 + square(*c->v.power_backoff),
+           in_base = (goal == WORST_RATE ? 0.2 : 0.5) * m->F / c->count;
+    double at_eve = goal == WORST_RATE ? 0.1 : 0.5;
     for (int f = 0; f < m->F; f++) {
         for (int j = 0, row = f * r->free.streams; j < who->users + c->noise_beams; j++, row++) {
             EACH_VECTOR(first, scale->base.stride) {
                 set_lanes(scale->base, row, first, cv_splat((cx){in_base, in_base}));
             }
             for (int i = 0; i < who->rows; i++) {
-                double room = backoff * (is_eve(who, i) ? 0.1 : 0.3 * smaller(r->worst.disturbance[i], 100));
+                double room =
+                    backoff * (is_eve(who, i) ? at_eve : 0.3 * smaller(r->worst.disturbance[i], 100));
                 double wanted = 0.3 * cx_power(entry(c->v.wanted_rx, row, i));
                 if (j < who->users ? i == j : is_eve(who, i)) room = wanted + (goal == JOINT_RATE ? room : 0);
                 set_entry(scale->wanted_rx, row, i, (cx){m->F * room, m->F * room});
@@ -116,7 +119,8 @@ static void precondition_free_beams(const variables *scale, const rate_models *r
 /* Fills `scale` with a guess at each variable's inverse curvature, after a call of goal_value(). */
 static void precondition(const variables *scale, const rate_models *r, const model *m, const candidate *c,
                          goal goal, int with_phases) {
-    double count = c->count, phase = m->surface.N / (goal == LEAST_POWER ? 1.5 : 1.5 * count);
+    double count = c->count,
+           phase = m->surface.N / (goal == LEAST_POWER ? 1.5 : (goal == JOINT_RATE ? 3 : 1.5) * count);
     EACH_VECTOR(n, with_phases ? m->surface.N : 0) {
         store(scale->theta + n, splat(phase));
     }

@@ -5,10 +5,18 @@
 
 enum { SAMPLED_BANDS = 16 };
 
-/* Sets how closely the beams hold each receiver to wanted_rx, given the share of its power that Eve gets. */
-static void set_loading(candidate *c, const receivers *who, double eve_gain) {
-    for (int i = 0; i < who->rows; i++)
-        c->v.uplink[i] = sqrt(is_eve(who, i) ? eve_gain / EVE_LOADING : 1. / max_int(c->count, 1));
+/* Whether there are more receivers to serve or to null than the beams can tell apart. */
+INLINE int is_crowded(const model *m, const candidate *c) { return c->count + m->who.opposed > m->rank; }
+
+/* Sets how closely the beams hold each receiver to wanted_rx, given the share of its power that Eve gets. In
+ * a crowd they cannot hold all, and trying to would make them swing with every change of phase. */
+static void set_loading(candidate *c, const model *m, double eve_gain) {
+    for (int i = 0; i < m->who.rows; i++) {
+        double loading = is_eve(&m->who, i) ? EVE_LOADING / eve_gain : max_int(c->count, 1);
+        c->v.uplink[i] =
+            1 /
+            sqrt(larger(loading, is_crowded(m, c) ? (is_eve(&m->who, i) ? 0.1 : 0.01) * m->strength[i] : 0));
+    }
 }
 
 /* Restates an applied candidate's beams about its present pattern, after which the loading may change. */
@@ -29,7 +37,7 @@ static void reset_free_beams(irs_engine *e, candidate *c, goal goal, double eve_
         for (int i = 0; c->noise_beams && i < who->opposed; i++)
             set_entry(wanted, who->users + i % c->noise_beams, who->first_eve + i, (cx){1, 0});
     }
-    set_loading(c, who, eve_gain);
+    set_loading(c, m, eve_gain);
     write_beams(&e->rates, m, c, goal);
     for (beam_set *beams = e->rates.beams; beams < e->rates.beams + m->F; beams++) {
         for (int j = 0; j < rows; j++) {
@@ -44,7 +52,7 @@ static void reset_free_beams(irs_engine *e, candidate *c, goal goal, double eve_
 static void climb(irs_engine *e, candidate *c, goal goal, stage plan) {
     if (is_late(e)) return;
     anchor_beams(e, c, goal);
-    set_loading(c, &e->model.who, 1 / (1 + plan.soft.eve_extra_noise));
+    set_loading(c, &e->model, 1 / (1 + plan.soft.eve_extra_noise));
     ascend(e, c, goal, c->on_grid ? BEAMS : ALL_PHASES, plan);
 }
 
@@ -52,7 +60,7 @@ static void climb(irs_engine *e, candidate *c, goal goal, stage plan) {
  * which the ascent crawls: so it climbs while she is faint, and lets her grow. */
 static double first_eve_gain(const irs_engine *e, const candidate *c) {
     const model *m = &e->model;
-    return m->who.opposed && c->count + m->who.opposed > m->rank ? smaller(1, 3 / strongest_eve(m)) : 1;
+    return m->who.opposed && is_crowded(m, c) ? smaller(1, 3 / strongest_eve(m)) : 1;
 }
 
 /* Climbs from new beams to near their peak, unless it is plainly going to stay below `to_beat`. */
@@ -116,7 +124,7 @@ static double joint_budget(irs_engine *e, candidate *c, goal goal) {
     double before = e->budget.work;
     objective(e, c, goal, EXACT, e->pattern_given ? BEAM_GRADIENT : JOINT_GRADIENT);
     double iteration = 1.5 * (e->budget.work - before),
-           normal = smaller((e->model.F > 1 ? 3000 : 1500) * iteration, 4e8);
+           normal = smaller((e->model.F > 1 ? 1200 : 2000) * iteration, 2e8);
     return e->pattern_given ? normal / 5 : normal;
 }
 
