@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-import zmq
 from numpy.typing import ArrayLike
 
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, RunError, printable
 from irsctl.wire import messages
+from irsctl.wire.connection import Connection
 from irsctl.wire.keys import StrPath, client_keys
 from irsctl.wire.messages import VERSION, Decision, Hold, Probe, Sounding, Status, Timings
+from irsctl.wire.subscription import Subscription
 
 Measure = Callable[[Probe], "ArrayLike | tuple[ArrayLike, ArrayLike | None] | None"]
 _Reply = TypeVar("_Reply")
 
-_HEARTBEAT_MS = 1000
-# A daemon speaks about every second at least. Longer silence voids its decision, and then the connection.
-_VOID_S, _SILENCE_S = 1.5, 4.0
+_FIRST_WORD_S = 4.0  # the longest that any daemon leaves a new subscriber waiting
 _POLL_S = 0.05
+
+
+class _EstimateRefused(InputError, RunError):
+    """The input was at fault. It is a RunError too, as it is for a program that waits for it to time out."""
 
 
 class Client:
@@ -48,16 +53,14 @@ class Client:
         self.control = control or messages.DEFAULT_CONTROL
         self.timeout = timeout
         self._keys = client_keys(key, server_key)
-        self._context = zmq.Context()
-        self._sockets: dict[int, zmq.Socket[bytes]] = {}
-        self._connected = False
         self._next_seq = 0
-        self._heard_s = time.monotonic()
-        self._newest: Decision | Hold | Probe | None = None
+        self._last_seq: int | None = None
+        self._descriptor: int | None = None
+        self._start()
         # The others open on first use. A subscriber cannot: it would miss the answer to the first estimate.
         if decisions or not (estimates or control):
             try:
-                self._socket(zmq.SUB)
+                self._subscription()
             except BaseException:
                 self.close()
                 raise
@@ -69,23 +72,35 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._context.destroy()
+        self._close_connection()
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
 
     def connect(self) -> None:
         """Wait until the daemon is listening. The first send does this, as ZeroMQ would drop it otherwise."""
-        if not self._connected:
-            sender = self._socket(zmq.XPUB)
-            if not sender.poll(_milliseconds(self.timeout)):
-                raise self._no_daemon(self.estimates)
-            if zmq.SUB in self._sockets and self._newest is None:
-                self._sockets[zmq.SUB].poll(_milliseconds(min(self.timeout, _SILENCE_S)))
-            self._connected = True
+        connection = self._live_connection()
+        if self._connected:
+            return
+        if not connection.publish(self.estimates).wait_for_listener(_milliseconds(self.timeout)):
+            raise self._no_daemon(self.estimates)
+        if connection.subscription is not None:
+            end_s = time.monotonic() + min(self.timeout, _FIRST_WORD_S)
+            while not connection.subscription.has_heard and time.monotonic() < end_s:
+                connection.subscription.listen(end_s - time.monotonic())
+        self._connected = True
 
     def send_estimate(self, channel: Channel, seq: int | None = None, time_ns: int | None = None) -> int:
         """Send `channel` and return its `seq`, which counts up unless given. `time_ns` is its Unix time."""
+        if not isinstance(channel, Channel):
+            raise InputError(f"channel is a {type(channel).__name__}, but must be an irsctl.Channel")
         seq = self._next_seq if seq is None else int(seq)
+        if (subscription := self._live_connection().subscription) is not None:
+            if seq == self._last_seq:
+                subscription.listen(0)
+            subscription.refusals.pop(seq, None)
         self._send(messages.Estimate.of(channel, seq, None if time_ns is None else int(time_ns)))
-        self._next_seq = seq + 1
+        self._last_seq, self._next_seq = seq, seq + 1
         return seq
 
     def send_measurement(
@@ -97,61 +112,73 @@ class Client:
         eves: ArrayLike | None = None,
         frequencies: ArrayLike | None = None,
     ) -> None:
-        """Answer the probe `id` with the effective channel of the users (K×M), and of Eve (M) if known."""
+        """Answer the probe `id` with the effective channel of the users (K×M), and of Eve (M) if known.
+
+        For `reading="power"`, give K real powers and Eve's. `eves` has a row for each of several Eves, and
+        with `frequencies` every array has a first axis of subcarriers.
+        """
         self._send(messages.Measurement.of(int(id), users, eve, eves=eves, frequencies=frequencies))
 
     def receive(self, timeout: float | None = None) -> Decision | Hold | Probe | None:
         """Return the next message, or None after `timeout` seconds (by default, the client's)."""
         end_s = time.monotonic() + (self.timeout if timeout is None else timeout)
-        while True:
-            socket = self._socket(zmq.SUB)
-            if socket.poll(_milliseconds(min(end_s - time.monotonic(), _SILENCE_S))):
-                self._heard_s = time.monotonic()
-                message: Decision | Hold | Probe | None = messages.OUTPUTS.read(socket.recv())
-                if isinstance(message, Decision | Hold | Probe):
-                    self._newest = message
-                    return message
-                continue  # a hold may be waiting behind it
-            if time.monotonic() - self._heard_s >= _SILENCE_S:
-                self._newest = None
-                if not self.decisions.startswith("@"):
-                    self._sockets.pop(zmq.SUB).close()
-                    self._socket(zmq.SUB)
-            if time.monotonic() >= end_s:
-                return None
+        while (message := self._next_message(end_s)) is None and time.monotonic() < end_s:
+            pass
+        return message
 
     def receive_decision(self, seq: int | None = None, timeout: float | None = None) -> Decision:
-        """Wait for the next decision, or for the next for the estimate `seq` that is not `switching`."""
+        """Wait for the next decision, or for the next for the estimate `seq` that is not `switching`.
+
+        If the daemon refuses that estimate (without `seq`, the last one sent), raise with its reason at once.
+        """
         end_s = time.monotonic() + (self.timeout if timeout is None else timeout)
+        awaited = self._last_seq if seq is None else seq
         while True:
-            message = self.receive(end_s - time.monotonic())
+            message = self._next_message(end_s)
             if isinstance(message, Decision) and (
                 seq is None or (message.seq == seq and not message.switching)
             ):
                 return message
-            if time.monotonic() >= end_s:
-                if isinstance(self._newest, Hold):
-                    raise RunError(f"no decision came, as the daemon holds: {printable(self._newest.detail)}")
+            subscription, is_late = self._subscription(), time.monotonic() >= end_s
+            if awaited in subscription.refusals and (message is None or is_late):
+                reason = printable(subscription.refusals.pop(awaited, ""))
+                raise _EstimateRefused(f"the daemon refused estimate {awaited}: {reason}")
+            if is_late:
+                if isinstance(newest := subscription.newest, Hold):
+                    raise RunError(f"no decision came, as the daemon holds: {printable(newest.detail)}")
                 raise RunError(f"no decision came from {self.decisions} in time")
 
     def fileno(self) -> int:
-        """Return a descriptor for `select`. It is edge-triggered: call `receive(0)` until None first."""
-        return self._socket(zmq.SUB).fileno()
+        """Return a descriptor that is readable when a message has come, or when the decision has expired.
+
+        Call `latest()` then, or `receive(0)` until None. It stays the same for as long as the client is open.
+        """
+        subscription = self._subscription()
+        if self._descriptor is None:
+            self._descriptor = os.dup(subscription.fileno())
+        return self._descriptor
 
     def latest(self) -> Decision | None:
         """Return the decision now in force, without waiting. None means that nothing may be transmitted."""
-        while self.receive(0) is not None:
-            pass
-        alive = time.monotonic() - self._heard_s < _VOID_S
-        return self._newest if alive and isinstance(self._newest, Decision) else None
+        return self._subscription().in_force(discard=True)
 
-    def answer_probes(self, measure: Measure, stop: threading.Event | None = None) -> None:
+    def in_force(self) -> Decision | None:
+        """Return what `latest()` would, but leave the messages for `receive`."""
+        return self._subscription().in_force(discard=False)
+
+    def seconds_left(self) -> float:
+        """Return how long the decision that `latest()` last gave lasts, unless it is renewed or replaced."""
+        return self._subscription().seconds_left()
+
+    def answer_probes(
+        self, measure: Measure, stop: threading.Event | None = None, *, frequencies: ArrayLike | None = None
+    ) -> None:
         """Be the radio in every sounding, until `stop` is set.
 
-        `measure(probe)` returns the users' effective channel (K×M), or the tuple (users, eve), or None
-        to leave that probe unanswered.
+        `measure(probe)` returns the users' effective channel (K×M) or their powers (K), or the tuple
+        (users, eve), or None to leave that probe unanswered. The shapes are those of `send_measurement`.
         """
-        self._socket(zmq.SUB)
+        self._subscription()
         self.connect()
         while stop is None or not stop.is_set():
             message = self.receive(_POLL_S)
@@ -161,7 +188,7 @@ class Client:
                     message = later
             if isinstance(message, Probe) and (seen := measure(message)) is not None:
                 users, eve = seen if isinstance(seen, tuple) else (seen, None)
-                self.send_measurement(message.id, users, eve)
+                self.send_measurement(message.id, users, eve, frequencies=frequencies)
 
     def status(self) -> Status:
         return self._ask(messages.StatusRequest(VERSION), Status)
@@ -183,25 +210,39 @@ class Client:
         """Return how the latest sounding stands. With `channel`, its `estimate` holds the result."""
         return self._ask(messages.SoundingRequest(VERSION, channel), Sounding)
 
+    def _start(self) -> None:
+        self._connection, self._connected = Connection(self._keys), False
+        self._close_connection = weakref.finalize(self, self._connection.close)
+
+    def _live_connection(self) -> Connection:
+        inherited = self._connection
+        if inherited.is_closed:
+            raise RunError("this client has been closed")
+        if inherited.pid != os.getpid():  # sockets and threads do not survive a fork
+            self._close_connection()
+            self._start()
+            if inherited.subscription is not None:
+                subscription = self._connection.subscribe(self.decisions)
+                if self._descriptor is not None:
+                    os.dup2(subscription.fileno(), self._descriptor, inheritable=False)
+        return self._connection
+
+    def _subscription(self) -> Subscription:
+        return self._live_connection().subscribe(self.decisions)
+
+    def _next_message(self, end_s: float) -> Decision | Hold | Probe | None:
+        return self._subscription().take(end_s - time.monotonic())
+
     def _send(self, message: messages.Message) -> None:
         frame = _encode(message)
         self.connect()
-        self._sockets[zmq.XPUB].send(frame)
+        self._connection.send(self.estimates, frame)
 
     def _ask(self, request: messages.Request, expected: type[_Reply]) -> _Reply:
-        frame = _encode(request)
-        socket = self._socket(zmq.REQ)
-        answered = False
-        try:
-            if socket.poll(_milliseconds(self.timeout), zmq.POLLOUT):
-                socket.send(frame)
-                answered = bool(socket.poll(_milliseconds(self.timeout)))
-        finally:
-            if not answered:  # a request left queued would be obeyed by whichever daemon came next
-                self._sockets.pop(zmq.REQ).close()
-        if not answered:
+        frame = self._live_connection().ask(self.control, _encode(request), _milliseconds(self.timeout))
+        if frame is None:
             raise self._no_daemon(self.control)
-        reply = messages.REPLIES.read(socket.recv())
+        reply = messages.REPLIES.read(frame)
         if isinstance(reply, messages.Refusal):
             raise (InputError if reply.bad_input else RunError)(printable(reply.reason))
         if not isinstance(reply, expected):
@@ -214,37 +255,6 @@ class Client:
             f"no daemon answered at {address} within {self.timeout:g} s: "
             f"check that `irsctl daemon` is running there, and {keys}"
         )
-
-    def _socket(self, kind: int) -> zmq.Socket[bytes]:
-        if kind in self._sockets:
-            return self._sockets[kind]
-        addresses: dict[int, str] = {zmq.XPUB: self.estimates, zmq.SUB: self.decisions, zmq.REQ: self.control}
-        address = addresses[kind]
-        socket: zmq.Socket[bytes] = self._context.socket(kind)
-        socket.linger = 0
-        socket.ipv6 = "[" in address
-        if kind == zmq.SUB:
-            socket.subscribe(b"")
-            self._heard_s = time.monotonic()
-        elif kind == zmq.XPUB:
-            socket.linger = 1000  # lets a last estimate out
-            socket.immediate = True  # keeps no backlog for a daemon that is away
-            socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, 3 * _HEARTBEAT_MS
-        if self._keys:
-            self._keys.secure(socket)
-        try:
-            if address.startswith("@"):
-                socket.bind(address[1:])
-            else:
-                socket.connect(address)
-        except zmq.ZMQError as error:
-            socket.close(0)
-            raise InputError(
-                f"cannot use the address {printable(address)} ({printable(error)}): "
-                "it should look like tcp://127.0.0.1:5555 or ipc:///run/irsctl/estimates"
-            ) from None
-        self._sockets[kind] = socket
-        return socket
 
 
 def _milliseconds(seconds: float) -> int:

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from irsctl.model.arrays import RealArray, StateArray, complex_array
 from irsctl.model.channel import Channel
-from irsctl.model.errors import InputError, printable
+from irsctl.model.errors import InputError
 from irsctl.model.layout import ARRAY_NAMES, AXES, PLURALS, check_names, check_sizes, slot_names
+from irsctl.model.summary import summary
 from irsctl.wire.answers import arrange_answer
 from irsctl.wire.reader import Reader, whole
 
@@ -255,10 +256,17 @@ class Decision(Message, tag="decision"):
 
     def __repr__(self) -> str:
         figure = f"sum rate {sum(self.rates):.4g}" if self.ssr is None else f"ssr {self.ssr:.4g}"
-        sizes = f"M={self.M}, N={self.N}, K={self.K}" + ("" if self.F is None else f", F={self.F}")
-        source = f"{'sounding' if self.sounded else 'seq'} {self.seq}" + ", switching" * self.switching
-        outcome = printable(f"{self.status}, {self.mode}", 80)
-        return f"Decision({figure} bit/s/Hz, {outcome}; {sizes}; {source})"
+        source = "sounding" if self.sounded else "estimate"
+        noise_beams = len(self.Q_bytes or b"") * self.K // max(len(self.W_bytes), 1)
+        rows = {
+            "status": self.status + ", while switching" * self.switching,
+            "mode": self.mode,
+            "secrecy_rates": self.secrecy_rates,
+            "rates": self.rates,
+            "sizes": f"M={self.M}, N={self.N}, K={self.K}" + ("" if self.F is None else f", F={self.F}"),
+            "noise beams": noise_beams or None,
+        }
+        return summary(f"Decision for {source} {self.seq}: {figure} bit/s/Hz", rows)
 
 
 class Hold(Message, tag="hold"):
@@ -416,6 +424,7 @@ class Status(_Envelope, tag="status"):
     sounding: Sounding
     seconds_in: dict[str, float] = {}  # so far, under "decision" and under each reason for a hold
     promised_bits_per_hz: float = 0.0  # the integral of `ssr` over that time
+    underserved: list[int] = []  # the users whose floor the decision in force misses
     learning: dict[str, Any] | None = None  # how --learn-delta stands
 
 

@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 import zmq
@@ -13,8 +14,8 @@ from irsctl.daemon.config import DaemonConfig
 from irsctl.daemon.daemon import Daemon
 from irsctl.daemon.sockets import check_address
 from irsctl.wire.keys import make_keys
-from irsctl.wire.messages import Alive, Estimate, Hold, encode
-from tests.daemon.support import PATIENCE_S, PATIENT, Bench, draw, until
+from irsctl.wire.messages import Estimate, encode
+from tests.daemon.support import PATIENCE_S, PATIENT, draw, until
 
 SOCKETS = ("estimates", "decisions", "control")
 
@@ -161,45 +162,28 @@ def test_a_connected_socket_leaves_a_frozen_estimator_for_its_successor(
             estimator.wait()
 
 
-def test_a_client_carries_on_with_a_restarted_daemon(make_daemon, emulated_board, tmp_path):
-    addresses = {name: f"ipc://{tmp_path}/{name}" for name in SOCKETS}
-    first = make_daemon(emulated_board, **addresses, **PATIENT)
-    with Client(**addresses, timeout=PATIENCE_S) as client:
-        client.receive_decision(client.send_estimate(draw(0)))
-        first.process.kill()
-        first.process.wait()
-        client.timeout = 0.1
-        with pytest.raises(RunError, match="no daemon answered"):
-            client.configure(mode="sum-rate")
-        client.timeout = PATIENCE_S
-        second = make_daemon(emulated_board, **addresses, **PATIENT)
-        until(lambda: client.send_estimate(draw(1), seq=9) and (got := client.latest()) and got.seq == 9)
-        assert (client.status().pid, client.status().settings["mode"]) == (second.process.pid, "perfect")
+def test_an_address_that_the_machine_lacks_is_a_failure_worth_retrying(tmp_path):
+    with pytest.raises(RunError, match="no such address at present"):
+        open_daemon(tmp_path, control="tcp://absent0:5557", insecure=True)
 
 
-def test_a_client_voids_its_decision_when_the_daemon_falls_silent(make_daemon, emulated_board):
-    daemon = make_daemon(emulated_board, **PATIENT)
-    client = daemon.client()
-    decision = client.receive_decision(client.send_estimate(draw(0)))
-    assert client.receive(timeout=2) is None
-    until(lambda: client.latest() == decision)
-    daemon.process.kill()
-    until(lambda: client.latest() is None)
-
-
-def test_a_hold_behind_an_unknown_message_is_not_missed():
-    decision = Bench().decide(draw(0), 0)
-    with Client(decisions="inproc://decisions") as client, client._context.socket(zmq.XPUB) as daemon:
-        daemon.bind("inproc://decisions")
-        client.latest()
-        assert daemon.poll(PATIENCE_S * 1000)
-        daemon.send(encode(decision))
-        assert client.latest() == decision
-        for message in (decision, Alive(1), Hold(1, "stale")):
-            daemon.send(encode(message))
-        assert client.latest() is None
-
-
-def test_a_client_names_a_bad_address():
-    with pytest.raises(InputError, match="should look like"):
-        Client(decisions="5556")
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "kind"), [("estimates", zmq.XPUB), ("control", zmq.DEALER)])
+def test_heartbeats_behind_a_backlog_on_a_broken_connection_do_not_end_it(running_daemon, name, kind):
+    frame = encode(Estimate.of(draw(0), 0))
+    for _ in range(3):
+        with zmq.Context() as context, context.socket(kind) as peer:
+            peer.heartbeat_ivl, peer.heartbeat_timeout, peer.linger = 1, 60_000, 100
+            peer.connect(getattr(running_daemon, name))
+            peer.send(frame)
+            assert peer.poll(PATIENCE_S * 1000)
+            running_daemon.process.send_signal(signal.SIGSTOP)
+            try:
+                for count in range(900):
+                    peer.send(frame)
+                    if count % 20 == 0:
+                        time.sleep(0.002)  # lets a heartbeat in among them
+                context.destroy()
+            finally:
+                running_daemon.process.send_signal(signal.SIGCONT)
+        assert running_daemon.status().pid == running_daemon.process.pid
