@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 from irsctl.boards.board import Board
+from irsctl.daemon.background import in_background
 from irsctl.daemon.tally import Tally
 from irsctl.model.errors import InputError, RunError
 from irsctl.sounding.estimator import ChannelEstimate
@@ -24,6 +28,8 @@ class Sounder:
         self._latest: Session | None = None
         self.number = 0  # of the latest
         self._problem = ""
+        self._estimate: Estimate | None = None  # the latest's channel, as any estimator would send it
+        self._awaits_solver = False
         self._ended_ns: int | None = None
 
     def is_due(self, now: int) -> bool:
@@ -37,16 +43,15 @@ class Sounder:
         if self.session is not None:
             raise RunError("a sounding is already running")
         if info is None or settings is None or (board.confirmed is None and not board.ready):
-            raise RunError(f"cannot sound without a board: {self._planner.misfit or board.problem}")
+            raise RunError(f"cannot sound without a board: {self._planner.mismatch or board.problem}")
         assert settings.table is not None
         self._ended_ns = now
         # Ids follow the clock, so that a late answer to an earlier daemon is not taken for one to this.
         first_id = max(now // 1000, self._latest.next_id if self._latest else 0)
-        self.session = self._latest = Session(
-            options, settings.table, info.elements, info.columns, first_id, now
-        )
+        method = options.method(settings.table, info.elements, info.columns)
+        self.session = self._latest = Session(options, method, first_id, now, in_background)
         self.restore = self.restore or board.confirmed
-        self.number, self._problem = self.number + 1, ""
+        self.number, self._problem, self._estimate = self.number + 1, "", None
         self._tally.counters["soundings"] += 1
 
     def measure(self, measurement: Measurement, now: int) -> None:
@@ -55,8 +60,11 @@ class Sounder:
                 raise InputError("no sounding is running")
             if self._board.confirmed is None:
                 raise InputError("the board's pattern is unknown")
-            self.session.measure(measurement.id, measurement.rows(), measurement.K, now)
+            rows = measurement.rows()[..., None] if measurement.is_power else measurement.rows()
+            self.session.measure(measurement.id, rows, measurement.K, now, measurement.frequencies)
         except InputError as error:
+            if self.session is not None:
+                self.session.note_refusal(str(error))
             self._tally.reject("measurement", f"measurement {measurement.id}", error)
 
     def step(self, now: int) -> bytes | Probe | ChannelEstimate | None:
@@ -65,7 +73,8 @@ class Sounder:
         if session is not None:
             probe_id = session.step(board.confirmed, board.in_flight, now)
             if probe_id is not None:
-                return Probe(VERSION, probe_id, session.index, session.count, session.pattern)
+                place = session.index, session.count
+                return Probe(VERSION, probe_id, *place, session.pattern, session.reading, session.is_toggling)
             if not session.finished:
                 return session.pattern if board.ready and board.confirmed != session.pattern else None
             if (estimate := self._conclude(session, now)) is not None:
@@ -79,44 +88,56 @@ class Sounder:
         if self.session is not None:
             self.session.problem = problem
             self._conclude(self.session, now)
+        elif self._awaits_solver:
+            self.refused(self.number, problem)
         self.restore = None
 
     def solved(self, number: int) -> None:
-        """Note that the solver has taken the channel of sounding `number`."""
+        """Note that the channel of sounding `number` was solved, or that a newer estimate took its place."""
+        if number == self.number:
+            self._awaits_solver = False
 
     def refused(self, number: int, reason: object) -> None:
         """Note that the solver cannot use the channel of sounding `number`, which can still be fetched."""
         if number == self.number and self.session is None and not self._problem:
-            self._problem = f"the daemon cannot use this channel: {reason}"
+            self._problem, self._awaits_solver = f"the daemon cannot use this channel: {reason}", False
             self._tally.counters["soundings_failed"] += 1
 
     def progress(self, with_channel: bool = False) -> Sounding:
         latest = self._latest
         if latest is None:
             return Sounding(VERSION, 0, "none", 0, 0, "", {})
-        state = "probing" if self.session else "failed" if self._problem else "done"
+        # Without a board nothing is solved, and a caller should not wait for that.
+        has_board = self._board.ready or self._board.confirmed is not None
+        busy = self.session is not None or (self._awaits_solver and has_board)
+        state = "probing" if busy else "failed" if self._problem else "done"
         reply = Sounding(
             VERSION, self.number, state, latest.index, latest.count, self._problem, latest.report
         )
-        if with_channel and latest.estimate is not None:
-            reply.estimate = Estimate.of(latest.estimate.channel, self.number)
+        if with_channel and not busy:
+            reply.estimate = self._estimate
+            if latest.last_fit is not None:
+                reply.report["comparison"] = msgspec.structs.asdict(latest.last_fit.comparison)
         return reply
 
     def _conclude(self, session: Session, now: int) -> ChannelEstimate | None:
-        self.session, self._ended_ns, self._problem = None, now, session.problem
-        tally, estimate, name = self._tally, session.estimate, f"sounding {self.number}"
+        self.session, self._ended_ns, self._problem, self._awaits_solver = None, now, session.problem, False
+        tally, sounded, name = self._tally, session.estimate, f"sounding {self.number}"
         for event, count in session.counters.items():
             tally.counters[event] += count
-        if estimate is None:
+        if sounded is None:
             tally.counters["soundings_failed"] += 1
             tally.notices.append(f"{name} failed: {session.problem}")
             return None
-        if estimate.diagnosis:
-            tally.notices.append(f"{name}: {estimate.diagnosis}")
+        if sounded.diagnosis:
+            tally.notices.append(f"{name}: {sounded.diagnosis}")
         try:
-            self._planner.prepare_for(estimate)
-        except InputError as error:
+            self._estimate = Estimate.of(sounded.channel, self.number)
+            sounded = replace(sounded, channel=self._estimate.channel())
+            self._planner.prepare_for(sounded)
+        except (InputError, RunError) as error:
             self.refused(self.number, error)
             tally.reject("settings", name, error)
             return None
-        return estimate
+        self._awaits_solver = True
+        return sounded

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.model.arrays import ComplexArray
+from irsctl.model.arrays import ComplexArray, RealArray, StateArray
 from irsctl.model.errors import InputError, printable
 from irsctl.model.surface import check_rows
 
@@ -44,6 +44,36 @@ class Blocks:
         self.elements = elements
         self.surface = surface  # the elements' table
         self.table = surface if surface.ndim == 1 else self._shared_rows(surface)  # the blocks' table
+        self.rows = np.broadcast_to(self.table, (self.count, surface.shape[-1]))  # the same, for each block
+        # A stuck block is part of the direct path. The others are live.
+        self.live = np.flatnonzero((self.rows != self.rows[:, :1]).any(axis=1))
+
+    @property
+    def least_norm(self) -> float:
+        """The least ‖x‖ of any pattern."""
+        return float(np.linalg.norm(np.abs(self.rows).min(axis=1)))
+
+    @property
+    def lie_on_lines(self) -> bool:
+        """Whether each block's reflections lie on one line, as two always do."""
+        swings = self.rows - self.rows[:, :1]
+        sizes = (np.abs(swings) ** 2).sum(axis=1)
+        return bool(np.allclose(np.abs((swings**2).sum(axis=1)), sizes, rtol=1e-9, atol=0))
+
+    def live_reflections(self, states: StateArray) -> ComplexArray:
+        """Return the live blocks' reflections in each row of `states`."""
+        return np.asarray(self.rows[self.live, states[:, self.live]])
+
+    def reach(self, middle: ComplexArray) -> RealArray:
+        """Return the squared distance from `middle` to each live block's furthest reflection."""
+        return np.asarray((np.abs(self.rows[self.live] - middle[:, None]) ** 2).max(axis=1))
+
+    def contrasting_patterns(self) -> StateArray:
+        """Return two patterns whose powers are likely to differ: a mirror, and one that scatters."""
+        mirror = np.abs(self.rows).argmax(axis=1)
+        furthest = np.abs(self.rows - self.rows[np.arange(self.count), mirror, None]).argmax(axis=1)
+        changed = np.random.default_rng(0).permutation(self.count) % 2 == 0
+        return np.array([mirror, np.where(changed, furthest, mirror)], np.uint8)
 
     def expand(self, states: ArrayLike) -> bytes:
         """Return the board's pattern, given a state for each block."""

@@ -1,21 +1,28 @@
-"""Cascaded and direct channels by least squares, from pairs of a pattern and what was measured under it."""
+"""A channel and the report of its fit, from pairs of a pattern and what was measured under it."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
 
 from irsctl.model.arrays import ComplexArray, RealArray, StateArray, complex_array
-from irsctl.model.channel import Channel, check_sizes
+from irsctl.model.atomic import FilePath
+from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError
-from irsctl.model.settings import Settings
-from irsctl.sounding import fit
+from irsctl.model.layout import check_sizes
+from irsctl.model.settings import ERROR_MODES, Settings
 from irsctl.sounding.blocks import Blocks
+from irsctl.sounding.comparison import Comparison
+from irsctl.sounding.fit import CONFIDENCE, Fit
+from irsctl.sounding.method import Method
+from irsctl.sounding.methods import method_for
+from irsctl.sounding.readings import Layout, Readings
 
-# The least eigenvalue of the patterns' Gram matrix, against the greatest, that still separates the elements.
-_LEAST_CONDITION = 1e-10
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,38 +31,57 @@ class ChannelEstimate:
 
     channel: Channel  # its N counts blocks, and it holds only for patterns that are constant on each
     blocks: Blocks
+    reading: str
     probes: int
     spare: int
-    misfits: RealArray | None  # for each user, and then Eve
-    delta: float | None  # statistical: the greatest of the users'
-    eve_delta: float | None
-    cause: str  # of a poor fit, as a key of fit.CAUSES; else empty
-    diagnosis: str  # the same for people, with the remedy
+    comparison: Comparison
+    misfits: RealArray | None = None  # for each user, and then each Eve, on its worst subcarrier
+    delta: float | None = None  # statistical, for `robust`: the greatest of the users'
+    eve_delta: float | None = None
+    outage_delta: float | None = None  # the same error, as `outage` reads δ
+    eve_outage_delta: float | None = None
+    cause: str = ""  # of a poor fit, as a key of diagnosis.CAUSES
+    diagnosis: str = ""  # the same for people, with the remedy
+    usable: bool = True  # False if the daemon would fail a sounding with this fit
+
+    @classmethod
+    def of(cls, fit: Fit, reading: str, blocks: Blocks, readings: Readings) -> "ChannelEstimate":
+        layout, errors = readings.layout, fit.errors
+        channel = layout.channel(fit.cascaded, fit.direct)
+        found = channel, blocks, reading, len(readings.states), fit.spare, Comparison.of(fit, readings)
+        if errors is None:
+            return cls(*found)
+        users = layout.user_links
+        misfits = errors.misfits.reshape(-1, layout.receivers).max(axis=0)
+        return cls(
+            *found,
+            misfits=misfits,
+            delta=float(errors.deltas[users].max()),
+            eve_delta=float(errors.deltas[~users].max()) if layout.eves else None,
+            outage_delta=float(errors.outage_deltas[users].max()),
+            eve_outage_delta=float(errors.outage_deltas[~users].max()) if layout.eves else None,
+            cause=fit.verdict.cause,
+            diagnosis=fit.verdict.in_words(layout, misfits.max()),
+            usable=fit.verdict.usable,
+        )
 
     @property
     def misfit(self) -> float | None:
-        """The worst receiver's unexplained amplitude, as a share of how much the probes moved its channel."""
+        """The worst receiver's unexplained amplitude, against how much the probes moved its readings."""
         return None if self.misfits is None else float(self.misfits.max())
 
     def settings_for(self, settings: Settings, *, keep_delta: bool = False) -> Settings:
         """Return `settings` for solving `channel`: with the blocks' table, and δ no lower than the fit's."""
+        # A poor coherent fit is still least squares, with a δ that says how poor. Any other is arbitrary.
+        if not self.usable and self.reading != "coherent":
+            raise InputError(f"this channel is not fit to solve: {self.diagnosis}")
         if settings.table is not None and not np.array_equal(settings.table, self.blocks.surface):
             raise InputError("surface or bits differs from the table that the channel was sounded with")
         changes: dict[str, Any] = {}
         if settings.bits is None:
             changes["surface"] = self.blocks.table
-        if settings.mode in ("robust", "unknown-eve") and not keep_delta:
-            if self.delta is None:
-                raise InputError(f"mode {settings.mode!r} needs a δ, and that takes spare probes")
-            delta, eve_delta = settings.deltas
-            changes["delta"] = max(delta, self.delta)
-            changes["eve_delta"] = max(eve_delta, self.eve_delta or 0.0)
-            for name in ("delta", "eve_delta"):
-                if changes[name] > 1:
-                    raise InputError(
-                        f"the sounded {name} is {changes[name]:.3g}, but mode {settings.mode!r} can guard "
-                        "1 at most: use longer or stronger pilots, or larger groups"
-                    )
+        if settings.mode in ERROR_MODES and not keep_delta:
+            changes |= self._raised_deltas(settings)
         fitted = settings.replace(**changes)
         fitted.check_fits(self.channel)
         return fitted
@@ -63,6 +89,7 @@ class ChannelEstimate:
     def report(self) -> dict[str, Any]:
         """Return the fit as plain values."""
         return {
+            "reading": self.reading,
             "elements": self.blocks.elements,
             "blocks": self.blocks.count,
             "probes": self.probes,
@@ -71,10 +98,31 @@ class ChannelEstimate:
             "misfits": None if self.misfits is None else self.misfits.tolist(),
             "delta": self.delta,
             "eve_delta": self.eve_delta,
-            "confidence": fit.CONFIDENCE,
+            "outage_delta": self.outage_delta,
+            "eve_outage_delta": self.eve_outage_delta,
+            "confidence": CONFIDENCE,
             "cause": self.cause,
             "diagnosis": self.diagnosis,
         }
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw each receiver's predicted power against its measured one, and save that if `path` is given."""
+        return self.comparison.plot(path)
+
+    def _raised_deltas(self, settings: Settings) -> dict[str, float]:
+        if self.delta is None:
+            raise InputError(f"mode {settings.mode!r} needs a δ, and that takes spare probes")
+        is_outage = settings.mode == "outage"
+        sounded = (self.outage_delta, self.eve_outage_delta) if is_outage else (self.delta, self.eve_delta)
+        raised = {}
+        for name, asked, measured in zip(("delta", "eve_delta"), settings.deltas, sounded, strict=True):
+            raised[name] = max(asked, measured or 0.0)
+            if raised[name] > 1:
+                raise InputError(
+                    f"the sounded {name} is {raised[name]:.3g}, but mode {settings.mode!r} can guard "
+                    "1 at most: use longer or stronger pilots, or larger groups"
+                )
+        return raised
 
 
 def estimate_channel(
@@ -86,18 +134,25 @@ def estimate_channel(
     surface: ArrayLike | None = None,
     group: int | str = 1,
     columns: int | None = None,
+    reading: str = "coherent",
+    eves: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
 ) -> ChannelEstimate:
     """Estimate the channel from P probes, given in the order in which they were measured.
 
-    `patterns` is P×N states, whose reflections come from `bits` or `surface`. `users` (P×K×M) and `eve`
-    (P×M) are the effective channels under them. N + 1 independent patterns are needed, and more give the fit.
-    If the patterns move blocks of elements together, `group` says which: 4, or "2x2" with `columns`.
+    `patterns` is P×N states, whose reflections come from `bits` or `surface`. If they move blocks of elements
+    together, `group` says which: 4, or "2x2" with `columns`. `users` (P×K×M) and `eve` (P×M) or `eves`
+    (P×E×M) are the effective channels under them. With `frequencies`, each has an axis of F after P.
+
+    `reading` is "coherent", which needs N + 1 independent patterns, or "free-phase" or "power", which need
+    about 4 N random ones. Under "power" the arrays hold |h|², and have no axis of M.
     """
+    method = method_for(reading)
     table = Settings().replace(bits=bits, surface=surface).table
     if table is None:
         raise InputError("bits or surface is needed, to say what each state reflects")
     states = _checked_states(patterns, table.shape[-1])
-    measured, user_count = _checked_measurements(users, eve, len(states))
+    values, layout = _checked_values(method, len(states), users, eve, eves, frequencies)
     blocks = Blocks(table, states.shape[1], group, columns)
     reduced = np.empty((len(states), blocks.count), np.uint8)
     for index, pattern in enumerate(states):
@@ -105,77 +160,19 @@ def estimate_channel(
         if shared is None:
             raise InputError(f"patterns[{index}] is not constant on each block of group {group}")
         reduced[index] = np.frombuffer(shared, np.uint8)
-    solution = _least_squares(reduced, blocks, measured)
-    return assess(solution, blocks, reduced, measured, user_count)
+    readings = Readings(reduced, values, layout)
+    with one_thread():
+        return ChannelEstimate.of(method.fit_any(blocks, readings), method.reading, blocks, readings)
 
 
-def assess(
-    solution: fit.Solution, blocks: Blocks, states: StateArray, measured: ComplexArray, users: int
-) -> ChannelEstimate:
-    """Return `solution` as a channel with its fit. `measured` has `users` receivers, and perhaps Eve."""
-    has_eve = measured.shape[1] > users
-    channel = Channel(
-        cascaded_users=solution.cascaded[:users],
-        direct_users=solution.direct[:users],
-        cascaded_eve=solution.cascaded[users] if has_eve else None,
-        direct_eve=solution.direct[users] if has_eve else None,
-    )
-    if not solution.spare:
-        return ChannelEstimate(channel, blocks, len(states), 0, None, None, None, "", "")
-    misfits, deltas = fit.misfits(solution, measured), fit.deltas(solution, blocks.table)
-    poor, unmoved = np.flatnonzero(misfits > fit.POOR_MISFIT), np.flatnonzero(fit.unmoved(measured))
-
-    def who(receivers: Collection[int]) -> str:
-        names = ", ".join("Eve" if receiver == users else f"user {receiver}" for receiver in receivers)
-        return "every receiver" if len(receivers) == len(misfits) > 1 else names
-
-    cause = diagnosis = ""
-    if len(poor):
-        cause = fit.likely_cause(states, measured[:, poor], solution.noise[poor])
-        diagnosis = f"poor fit for {who(poor)} (misfit up to {misfits.max():.0%}): {fit.CAUSES[cause]}"
-    elif len(unmoved):
-        cause, diagnosis = "unmoved", f"no channel for {who(unmoved)}: {fit.CAUSES['unmoved']}"
-    delta, eve_delta = float(deltas[:users].max()), float(deltas[users]) if has_eve else None
-    return ChannelEstimate(
-        channel, blocks, len(states), solution.spare, misfits, delta, eve_delta, cause, diagnosis
-    )
+def one_thread() -> Any:
+    """Keep BLAS to one thread. A fit is many small products, whose threads would mostly wait."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _least_squares(states: StateArray, blocks: Blocks, measured: ComplexArray) -> fit.Solution:
-    """Solve for any patterns. A stuck block gets no channel, since it is part of the direct path."""
-    count, receivers, antennas = measured.shape
-    table = np.broadcast_to(blocks.table, (blocks.count, blocks.table.shape[-1]))
-    live = np.flatnonzero((table != table[:, :1]).any(axis=1))
-    if not len(live):
-        raise InputError("surface has no element whose states differ, so there is nothing to estimate")
-    if count <= len(live):
-        raise InputError(
-            f"patterns has {count} rows, but {len(live)} elements or blocks and the direct path take "
-            f"{len(live) + 1}: measure more, or say with group which elements move together"
-        )
-    reflections = table[live, states[:, live]]
-    values = measured.reshape(count, -1)
-    # Taking out the means leaves the direct path out of the system.
-    middle = reflections.mean(axis=0)
-    centred = reflections - middle
-    strengths, axes = np.linalg.eigh(centred.conj().T @ centred)
-    if strengths[0] <= _LEAST_CONDITION * max(strengths[-1], np.abs(table).max() ** 2):
-        raise InputError(
-            f"patterns cannot tell element or block {live[np.abs(axes[:, 0]).argmax()]} from the others and "
-            "the direct path: measure more varied patterns, or say with group which elements move together"
-        )
-    varying = values - values.mean(axis=0)
-    weights = (axes / strengths) @ (axes.conj().T @ (centred.conj().T @ varying))
-    cascaded = np.zeros((blocks.count, values.shape[1]), complex)
-    cascaded[live] = weights
-    return fit.Solution(
-        cascaded=cascaded.reshape(-1, receivers, antennas).swapaxes(0, 1),
-        direct=(values.mean(axis=0) - middle @ weights).reshape(receivers, antennas),
-        residuals=(varying - centred @ weights).reshape(measured.shape),
-        spare=count - len(live) - 1,
-        cascaded_variances=1 / strengths,
-        direct_variance=float(1 / count + (np.abs(middle @ axes) ** 2 / strengths).sum()),
-    )
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _checked_states(patterns: Any, choices: int) -> StateArray:
@@ -196,16 +193,52 @@ def _is_boolean(patterns: object) -> bool:
     return isinstance(patterns, np.ndarray) and patterns.dtype == bool
 
 
-def _checked_measurements(users: ArrayLike, eve: ArrayLike | None, count: int) -> tuple[ComplexArray, int]:
-    """Return probes × receivers × antennas, and the number of users."""
-    measured = complex_array("users", users)
-    if measured.ndim != 3 or len(measured) != count:
-        raise InputError(f"users has shape {measured.shape}, but must be P×K×M with P={count}")
-    _, K, M = measured.shape
-    check_sizes({"K": K, "M": M})
-    if eve is None:
-        return measured, K
-    overheard = complex_array("eve", eve)
-    if overheard.shape != (count, M):
-        raise InputError(f"eve has shape {overheard.shape}, but must be P×M with P={count}, M={M}")
-    return np.concatenate([measured, overheard[:, None]], axis=1), K
+def _checked_values(
+    method: type[Method],
+    count: int,
+    users: ArrayLike,
+    eve: ArrayLike | None,
+    eves: ArrayLike | None,
+    frequencies: ArrayLike | None,
+) -> tuple[ComplexArray, Layout]:
+    """Return the amplitudes as probes × links × antennas."""
+    if eve is not None and eves is not None:
+        raise InputError("eve and eves are both given: use eves, with a row for each Eve")
+    band = None if frequencies is None else _checked_band(frequencies)
+    sizes = {"P": count} if band is None else {"P": count, "F": len(band)}
+    lead, last = "".join(sizes), "" if method.reading == "power" else "M"
+    rows = []
+    for name, given, axes in (("users", users, "K"), ("eve", eve, ""), ("eves", eves, "E")):
+        if given is not None or name == "users":
+            array = _checked_array(method, name, given, lead + axes + last, sizes)
+            rows.append(array.reshape(count, sizes.get("F", 1), -1, sizes.get("M", 1)))
+    stacked = np.concatenate(rows, axis=2)
+    layout = Layout(sizes["K"], stacked.shape[2] - sizes["K"], stacked.shape[3], band)
+    return method.amplitudes(stacked).reshape(count, -1, layout.antennas), layout
+
+
+def _checked_array(
+    method: type[Method], name: str, given: ArrayLike | None, axes: str, sizes: dict[str, int]
+) -> ComplexArray:
+    """Return an array that has these axes, and add its sizes to those that are known."""
+    array = complex_array(name, given)
+    if method.reading == "power" and array.ndim == len(axes) + 1 and name == "users":
+        method.amplitudes(array)  # it explains why several antennas cannot be
+    if method.reading == "power" and array.shape[len(axes) :] == (1,):
+        array = array[..., 0]
+    found = dict(zip(axes, array.shape, strict=False))
+    if array.ndim != len(axes) or any(sizes.get(axis, size) != size for axis, size in found.items()):
+        known = ", ".join(f"{axis}={size}" for axis, size in sizes.items() if axis in axes)
+        powers = name == "users" and "M" in axes and array.ndim == len(axes) - 1 and not array.imag.any()
+        hint = ". For powers, pass reading='power'" * powers
+        raise InputError(f"{name} has shape {array.shape}, but must be {'×'.join(axes)} with {known}{hint}")
+    check_sizes({axis: size for axis, size in found.items() if axis != "P"})
+    sizes.update(found)
+    return array
+
+
+def _checked_band(frequencies: ArrayLike) -> tuple[float, ...]:
+    values = complex_array("frequencies", frequencies)
+    if values.ndim != 1 or values.imag.any():
+        raise InputError("frequencies must be a vector of F real values, in Hz")
+    return tuple(values.real.tolist())

@@ -1,4 +1,4 @@
-"""The probe patterns of one sounding, and their least-squares solution in N log N time."""
+"""The probe patterns of a coherent sounding, and their least-squares solution in N log N time."""
 
 import itertools
 import math
@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.model.arrays import ComplexArray, StateArray
-from irsctl.model.errors import InputError
 from irsctl.sounding.blocks import Blocks
-from irsctl.sounding.fit import Solution
+from irsctl.sounding.least_squares import Solution
 
 REPEATS = 4  # of the spare probes: one pattern, twice at the start and twice at the end
 
@@ -24,17 +23,14 @@ class Probes:
 
     def __init__(self, blocks: Blocks, spare: int) -> None:
         self.blocks = blocks
-        self._table = np.broadcast_to(blocks.table, (blocks.count, blocks.table.shape[-1]))
         self._pairs = np.broadcast_to(_most_distant(blocks.table), (blocks.count, 2))
-        plus, minus = np.take_along_axis(self._table, self._pairs, axis=1).T
-        self._live = np.flatnonzero(plus != minus)  # a stuck block is part of the direct path
-        if not len(self._live):
-            raise InputError("surface has no element whose states differ, so there is nothing to sound")
+        plus, minus = np.take_along_axis(blocks.rows, self._pairs, axis=1).T
+        self._live = blocks.live
         self._middle, self._swing = ((plus + minus) / 2)[self._live], ((plus - minus) / 2)[self._live]
         self._signs = _paley_signs(len(self._live))
         self._order = len(self._signs) + 1
         rng = np.random.default_rng(0)
-        random = rng.integers(0, self._table.shape[1], (1 + spare - REPEATS, blocks.count), np.uint8)
+        random = rng.integers(0, blocks.rows.shape[1], (1 + spare - REPEATS, blocks.count), np.uint8)
         self._spares = random[[0, 0, *range(1, len(random)), 0, 0]]
         self.count = self._order + spare
 
@@ -49,12 +45,12 @@ class Probes:
         return self._pairs[np.arange(self.blocks.count), minus].astype(np.uint8)
 
     def solve(self, measured: ComplexArray) -> Solution:
-        """Return the least-squares solution for `measured`, which is probes × receivers × antennas."""
-        count, receivers, antennas = measured.shape
+        """Return the least-squares solution for `measured`, which is probes × links × antennas."""
+        count, links, antennas = measured.shape
         values = measured.reshape(count, -1)
         is_row = np.zeros(count, bool)
         is_row[2 : 2 + self._order] = True
-        reflections = self._table[self._live, self._spares[:, self._live]]
+        reflections = self.blocks.live_reflections(self._spares)
         Z = np.column_stack([np.ones(len(reflections)), (reflections - self._middle) / self._swing])
         # The Hadamard rows alone give Hᵀy/order. The spare rows Z then update that by Woodbury's identity.
         weights = self._transposed_product(values[is_row]) / self._order
@@ -66,13 +62,15 @@ class Probes:
         cascaded = np.zeros((self.blocks.count, values.shape[1]), complex)
         cascaded[self._live] = weights[1:] / self._swing[:, None]
         return Solution(
-            cascaded=cascaded.reshape(-1, receivers, antennas).swapaxes(0, 1),
-            direct=(weights[0] - self._middle @ cascaded[self._live]).reshape(receivers, antennas),
+            cascaded=cascaded.reshape(-1, links, antennas).swapaxes(0, 1),
+            direct=(weights[0] - self._middle @ cascaded[self._live]).reshape(links, antennas),
             residuals=residuals.reshape(measured.shape),
             spare=count - len(weights),
             # These are the Hadamard rows' variances, which the spare rows can only lower.
             cascaded_variances=1 / (self._order * np.abs(self._swing) ** 2),
             direct_variance=float(1 + (np.abs(self._middle / self._swing) ** 2).sum()) / self._order,
+            pattern_variance=float(1 + (self.blocks.reach(self._middle) / np.abs(self._swing) ** 2).sum())
+            / self._order,
         )
 
     def _product(self, weights: ComplexArray) -> ComplexArray:

@@ -34,7 +34,8 @@ def noise_level(channel, snr_db):
 
 
 def new_session(table, elements, columns=4, **options):
-    return Session(SoundingOptions(**options), table, elements, columns, first_id=100, now_ns=0)
+    chosen = SoundingOptions(**options)
+    return Session(chosen, chosen.method(table, elements, columns), first_id=100, now_ns=0)
 
 
 def play(session, radio, users=3):

@@ -125,7 +125,8 @@ def test_a_channel_too_large_for_a_message_is_refused_at_the_first_measurement()
     ("changes", "message"),
     [
         ({"spare": 3}, "from 4 to 256"),
-        ({"spare": 8.0}, "whole number"),
+        ({"spare": 8.5}, "whole number"),
+        ({"reading": "powers"}, "Did you mean 'power'"),
         ({"retries": True}, "whole number"),
         ({"probe_timeout_ms": float("nan")}, "probe_timeout_ms"),
         ({"group": "0"}, "group is"),
