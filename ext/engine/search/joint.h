@@ -102,7 +102,7 @@ static void joint_to_grid(irs_engine *e, candidate *c, goal goal, double turn) {
     turn_to_grid(&e->model, c, turn);
     apply_pattern(&e->model, c);
     realign_wanted_rx(c, &e->rates.free, &e->model);
-    quantise(e, c, goal, e->problem.thorough ? 6 : 4, 12);
+    quantise(e, c, goal, 4, 12);
     ascend(e, c, goal, BEAMS, smoothed(20, 1e-2, 1e-4));
     for (int pass = 0; pass < 3 && !is_late(e); pass++) {
         walk(e, c, goal, 4 + min_int(e->problem.N, 256) / 32);
@@ -220,8 +220,9 @@ static void joint_from_cold(irs_engine *e, tracker *tracker) {
         }
         joint_polish(e, best, goal);
         if (e->problem.thorough) { /* goes on from the normal design, and so is never below it */
+            double normal = best->value;
             try_proposals(e, line, relaxed, goal, e->budget.work + smaller(20 * budget, 2e9));
-            joint_polish(e, best, goal);
+            if (best->value > normal) joint_polish(e, best, goal);
         }
     } else if (relaxed) {
         round_to_grid(&e->model.surface, best);
