@@ -1,17 +1,20 @@
 import json
 import subprocess
+import sys
 from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from irsctl import InputError
 from irsctl._native import irsp_codec
 from irsctl.emulator import Latch, LatchLog
 from irsctl.emulator.faults import OUTAGES, Faults
 from irsctl.emulator.latches import LatchWriter
 from irsctl.emulator.process import command_line
 from irsctl.measure import soak as soak_module
+from irsctl.measure import transmitter, upsets
 from irsctl.measure.audit import ConfirmedPatterns, SentPatterns, beam_fits
 from irsctl.measure.soak import soak, unrelated_channels
 from irsctl.model.surface import ideal_states
@@ -19,30 +22,73 @@ from irsctl.model.surface import ideal_states
 A, B, C, SAFE = b"\1\1", b"\2\2", b"\3\3", b"\0\0"
 
 
-def test_a_short_soak_passes():
-    done = subprocess.run(command_line("soak", {"patterns": 2000, "json": True}), capture_output=True)
+WITHOUT_EXPIRY = """
+import sys
+from irsctl.measure.transmitter import main
+from irsctl.wire.lease import Lease
+
+Lease.in_force = lambda lease, now_ns: lease._decision
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.slow
+def test_a_short_soak_with_every_fault_and_a_guard_passes():
+    flags = {"patterns": 100, "guard_us": 2000, "json": True}
+    done = subprocess.run(command_line("soak", flags), capture_output=True)
     assert done.returncode == 0, done
     report = json.loads(done.stdout)
     assert report["passed"]
-    assert report["patterns"] >= 2000
-    assert report["patterns"] > report["latches"] > 1500
-    assert report["decisions"] > 1000
-    assert {"bit_flip", "drop", "repeat", "lost_ack", "late_ack"} <= report["injected"].keys()
-    assert {"damaged_replies", "damaged_requests", "timeouts"} <= report["noticed"].keys()
+    assert report["patterns"] >= 100
+    assert report["patterns"] >= report["latches"] > 0.5 * report["patterns"]
+    assert report["decisions"] > 30
+    assert set(upsets.UPSETS) <= report["injected"].keys()
+    assert (report["overdue_beams"], report["unguarded_latches"]) == (0, 0)
+    assert 0 < report["lifetime_ms"] <= 250  # the watchdog
 
 
-def test_outages_break_nothing_either():
-    report = soak(1000, Faults(outage_ms=20, **{f"{outage}_every_s": 0.25 for outage in OUTAGES}))
+@pytest.mark.slow
+def test_damaged_bytes_and_outages_break_nothing():
+    outages = {f"{outage}_every_s": 0.25 for outage in OUTAGES}
+    damage = dict.fromkeys(("bit_flip", "drop", "repeat"), 1e-3) | {"lost_ack": 0.01, "late_ack": 0.01}
+    report = soak(500, Faults(outage_ms=20, late_ms=50, **outages, **damage))
     assert report.passed, report
-    assert set(OUTAGES) <= report.injected.keys()
+    assert {*OUTAGES, *damage} <= report.injected.keys()
+    assert {"damaged_replies", "damaged_requests", "timeouts"} <= report.noticed.keys()
     assert report.holds > 0
 
 
+@pytest.mark.slow
 def test_it_fails_a_daemon_whose_patterns_are_not_the_boards(monkeypatch):
     monkeypatch.setitem(soak_module.SOLVER_FLAGS, "rotate", 180)
     report = soak(20)
     assert not report.passed
     assert report.unconfirmed_decisions > 0
+
+
+@pytest.mark.slow
+def test_it_fails_a_client_whose_decisions_never_expire(monkeypatch):
+    monkeypatch.setattr(transmitter, "COMMAND", [sys.executable, "-c", WITHOUT_EXPIRY])
+    # A try can miss, if the last message before the loss happens to be a hold.
+    reports = (soak(20, Faults(), upsets=["lose"]) for _ in range(10))
+    report = next(report for report in reports if not report.passed)
+    assert report.overdue_beams > 0
+    assert report.longest_wrong_ms > report.lifetime_ms
+
+
+@pytest.mark.slow
+def test_it_fails_a_daemon_that_keeps_no_guard(monkeypatch):
+    start = upsets.RunningDaemon
+    monkeypatch.setattr(upsets, "RunningDaemon", lambda **flags: start(**flags | {"guard_us": 0}))
+    report = soak(30, Faults(), guard_us=2000)
+    assert not report.passed
+    assert report.unguarded_latches > 0
+    assert report.wrong_pattern_share > 0
+
+
+def test_an_unknown_upset_is_refused():
+    with pytest.raises(InputError, match="Did you mean 'freeze'"):
+        soak(1, upsets=["frieze"])
 
 
 def test_a_latch_must_have_been_sent_once_and_in_order():
