@@ -29,7 +29,7 @@ cdef class Board:
         raise NotImplementedError
 
 
-cdef class Line:
+cdef class Transport:
     def __init__(self, int64_t baud):
         self.fd, self.baud, self.backlog = -1, baud, b""
 

@@ -3,14 +3,14 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
-from irsctl._native.board cimport READ_SIZE, Board, Line, wire_ns
+from irsctl._native.board cimport READ_SIZE, Board, Transport, wire_ns
 from irsctl._native.irsp_codec cimport IRSP_PARSE_DAMAGED, IRSP_PARSE_FRAME, Parser, encode, irsp_frame, pack
 
 import struct
 
 from irsctl._native import irsp_codec
-from irsctl.boards.irsp_handshake import SEQ_MASK, board_info, claim_seq, fault_in_info, parse_counters
-from irsctl.boards.port import Port, PortError
+from irsctl.boards.irsp.handshake import SEQ_MASK, board_info, claim_seq, fault_in_info, parse_counters
+from irsctl.boards.transports.serial_port import Port, PortError
 from irsctl.model.errors import InputError, printable
 
 cdef int HELLO = irsp_codec.HELLO, READ = irsp_codec.READ, COUNTERS = irsp_codec.COUNTERS, CLAIM = irsp_codec.CLAIM
@@ -40,7 +40,7 @@ cdef class IrspBoard(Board):
     it opens no session, leaves the watchdog alone and is never `ready`.
     """
 
-    cdef public Line port
+    cdef public Transport port
     cdef readonly bytes staged  # acknowledged by the board, and waiting for `commit`
     cdef readonly object description  # the whole of the last handshake
     cdef readonly object board_counters  # the answer to `read_counters`

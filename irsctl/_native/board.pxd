@@ -17,7 +17,7 @@ cdef class Board:
     cpdef send(self, bytes states, int64_t now_ns)
 
 
-cdef class Line:
+cdef class Transport:
     cdef public int fd
     cdef public int64_t baud, write_ns, read_ns
     cdef public bytes backlog

@@ -33,7 +33,7 @@ class Board:
     def close(self) -> None:
         """Release the ports."""
 
-class Line:
+class Transport:
     """Reads and writes a descriptor that never blocks. A failure raises what the subclass's `_lost` gives."""
 
     fd: int  # -1 while closed

@@ -3,7 +3,7 @@ from typing import final
 
 from irsctl._native import irsp_codec
 from irsctl.boards.board import Board
-from irsctl.boards.port import Port
+from irsctl.boards.transports.serial_port import Port
 
 @final
 class IrspBoard(Board):

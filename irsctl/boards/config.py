@@ -7,7 +7,7 @@ from typing import Any, Self
 import msgspec
 
 from irsctl.boards.board import Board
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
 from irsctl.model.errors import InputError, printable, suggestion
 
 DEFAULT_BAUDS = {"irsp": 921_600, "opensourceris": 115_200}
@@ -136,7 +136,7 @@ def open_board(config: BoardConfig, *, passive: bool = False) -> Board:
 
 def _open_driver(config: BoardConfig, port: str, passive: bool) -> Board:
     if config.board == "opensourceris":
-        from irsctl.boards.opensourceris import OpenSourceRisBoard
+        from irsctl.boards.opensourceris.driver import OpenSourceRisBoard
 
         return OpenSourceRisBoard(
             port,

@@ -29,7 +29,7 @@ class TiledBoard(Board):
         self._stagers = [tile for tile in self._tiles if isinstance(tile, IrspBoard)]
         self._tile_columns = tile_columns
         self._infos: list[BoardInfo | None] = [None] * len(self._tiles)
-        self._misfit = ""  # why the tiles do not form a surface
+        self._mismatch = ""  # why the tiles do not form a surface
         self._places: list[NDArray[np.intp]] = []  # of each tile's elements, in the whole pattern
         self._shown: list[bytes | None] = []  # the parts that `confirmed` is made of
         self._wanted: list[bytes] = []  # the parts of `in_flight`
@@ -77,8 +77,8 @@ class TiledBoard(Board):
             self._infos = infos
             self._lay_out()
         parts = [tile.confirmed for tile in tiles]
-        if self._misfit or None in parts:
-            self._forget(self._misfit or self._first_problem())
+        if self._mismatch or None in parts:
+            self._forget(self._mismatch or self._first_problem())
             self.in_flight, self._staging = None, False
         elif not self._staging and all(tile.in_flight is None for tile in tiles):
             self._confirm(parts)
@@ -128,9 +128,9 @@ class TiledBoard(Board):
         if len(infos) < len(self._tiles):
             return
         self._shown = []
-        self._misfit = _misfit(infos, self._tile_columns)
-        if self._misfit:
-            self.notices.append(self._misfit)
+        self._mismatch = _mismatch(infos, self._tile_columns)
+        if self._mismatch:
+            self.notices.append(self._mismatch)
             return
         first, elements = infos[0], sum(info.elements for info in infos)
         if self._tile_columns == 1:
@@ -148,7 +148,7 @@ class TiledBoard(Board):
         )
 
 
-def _misfit(infos: list[BoardInfo], tile_columns: int) -> str:
+def _mismatch(infos: list[BoardInfo], tile_columns: int) -> str:
     """Return why these tiles do not form one surface, or nothing if they do."""
     if len({info.bits for info in infos}) > 1:
         return f"the tiles have {[info.bits for info in infos]} bits, but one surface needs the same for all"

@@ -75,7 +75,7 @@ class WiredBoard(Board):
         self._inner = inner
         self._flip, self._rotate, self._explicit = flip, rotate, explicit
         self._inner_info: BoardInfo | None = None
-        self._misfit = ""  # why the map does not fit this board
+        self._mismatch = ""  # why the map does not fit this board
         self._to_board = self._from_board = np.empty(0, np.intp)
         self._inner_confirmed: bytes | None = None
 
@@ -100,14 +100,14 @@ class WiredBoard(Board):
         inner = self._inner
         if inner.info is not self._inner_info and inner.info is not None:
             self._fit(inner.info)
-        confirmed = None if self._misfit else inner.confirmed
+        confirmed = None if self._mismatch else inner.confirmed
         if confirmed is not self._inner_confirmed:
             self._inner_confirmed = confirmed
             self.confirmed = None if confirmed is None else _reordered(confirmed, self._from_board)
         if inner.in_flight is None:
             self.in_flight = None
-        self.ready = inner.ready and not self._misfit
-        self.problem = inner.problem or self._misfit
+        self.ready = inner.ready and not self._mismatch
+        self.problem = inner.problem or self._mismatch
         self.trusted_until_ns = inner.trusted_until_ns
         self.descriptors, self.due_ns = inner.descriptors, inner.due_ns
         self.write_ns, self.acknowledged_ns = inner.write_ns, inner.acknowledged_ns
@@ -122,10 +122,10 @@ class WiredBoard(Board):
             if wiring.size != info.elements:
                 raise InputError(f"wiring maps {wiring.size} elements, but the board has {info.elements}")
         except InputError as error:
-            self._misfit = str(error)
-            self.notices.append(self._misfit)
+            self._mismatch = str(error)
+            self.notices.append(self._mismatch)
             return
-        self._misfit = ""
+        self._mismatch = ""
         self._from_board = wiring.ravel()
         self._to_board = np.argsort(self._from_board)
         is_list = self._explicit is not None and 1 in wiring.shape

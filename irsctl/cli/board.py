@@ -8,9 +8,10 @@ from typing import Annotated, Any
 import typer
 
 from irsctl._native.irsp_driver import IrspBoard
-from irsctl.boards import conformance, patterns
+from irsctl.boards import patterns
 from irsctl.boards.board import Board, BoardInfo
 from irsctl.boards.config import BoardConfig, check_range, open_board
+from irsctl.boards.irsp import conformance
 from irsctl.boards.waiting import wait_for
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.options import JsonFlag

@@ -3,7 +3,7 @@ import pytest
 
 from irsctl import InputError
 from irsctl.boards.config import BOARD_KEYS, BoardConfig
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
 from irsctl.cli.board_options import BOARD_FLAGS
 
 

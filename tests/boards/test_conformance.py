@@ -9,8 +9,8 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from irsctl.boards import conformance
 from irsctl.boards.config import BoardConfig, open_board
+from irsctl.boards.irsp import conformance
 from irsctl.emulator import Emulator
 from tests.firmware import from_the_page as page
 from tests.firmware.from_the_page import PageBoard

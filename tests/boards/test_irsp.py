@@ -10,7 +10,7 @@ import pytest
 
 from irsctl._native import irsp_codec
 from irsctl._native.irsp_driver import IrspBoard
-from irsctl.boards.port import Port
+from irsctl.boards.transports.serial_port import Port
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator import Emulator
 from irsctl.model.errors import InputError

@@ -8,7 +8,7 @@ import pytest
 
 from irsctl import InputError
 from irsctl.boards.config import BoardConfig, open_board
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
 from irsctl.boards.waiting import wait_for
 from tests.emulator.driving import PATIENCE_S, connected, eventually, latch, random_pattern
 

@@ -9,7 +9,7 @@ import termios
 import pytest
 import serial
 
-from irsctl.boards.port import Port, PortError
+from irsctl.boards.transports.serial_port import Port, PortError
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ def test_a_lost_device_closes_the_port(pty, use):
 
 def test_a_port_is_busy_until_its_holder_is_killed(pty):
     _, port = pty
-    hold = f"from irsctl.boards.port import Port; p = Port({port.path!r}, 9600); p.open(); print(); input()"
+    hold = f"from irsctl.boards.transports.serial_port import Port; p = Port({port.path!r}, 9600); p.open(); print(); input()"
     command = [sys.executable, "-u", "-c", hold]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert holder.stdout.readline()

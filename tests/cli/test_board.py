@@ -6,7 +6,7 @@ import pytest
 from serial.tools import list_ports
 from serial.tools.list_ports_common import ListPortInfo
 
-from irsctl.boards.port import Port
+from irsctl.boards.transports.serial_port import Port
 from irsctl.cli.app import main
 from irsctl.emulator import Emulator
 from tests.boards.test_conformance import behind_a_pty

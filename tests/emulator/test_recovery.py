@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
 from irsctl.emulator import Emulator, Faults
 from irsctl.emulator.daemon import RunningDaemon
 from irsctl.measure.audit import beam_fits

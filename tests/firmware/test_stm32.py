@@ -13,7 +13,7 @@ import pytest
 
 from irsctl import Channel
 from irsctl._native.irsp_driver import IrspBoard
-from irsctl.boards.conformance import check_irsp
+from irsctl.boards.irsp.conformance import check_irsp
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator.daemon import RunningDaemon
 

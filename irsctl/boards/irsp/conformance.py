@@ -20,10 +20,10 @@ from irsctl._native.irsp_codec import (
     TRIPPED,
 )
 from irsctl.boards.board import Board
-from irsctl.boards.conformance_link import Link, Violation, require
-from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq
+from irsctl.boards.irsp.conformance_link import Link, Violation, require
+from irsctl.boards.irsp.handshake import SEQ_MASK, claim_seq
 from irsctl.boards.patterns import parse_pattern
-from irsctl.boards.port import Port
+from irsctl.boards.transports.serial_port import Port
 from irsctl.boards.waiting import wait_for
 
 _WATCHDOG_MS = 500

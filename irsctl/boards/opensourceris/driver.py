@@ -10,7 +10,7 @@ import statistics
 import numpy as np
 
 from irsctl.boards.board import Board, BoardInfo
-from irsctl.boards.port import Port, PortError
+from irsctl.boards.transports.serial_port import Port, PortError
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.errors import InputError, printable
 

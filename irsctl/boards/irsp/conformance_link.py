@@ -8,8 +8,8 @@ from collections import deque
 
 from irsctl._native import irsp_codec
 from irsctl._native.irsp_codec import CLAIM, COUNTERS, HELLO, OK, READ, REPLY, SET
-from irsctl.boards.irsp_handshake import SEQ_MASK, claim_seq, fault_in_info, parse_counters
-from irsctl.boards.port import Port
+from irsctl.boards.irsp.handshake import SEQ_MASK, claim_seq, fault_in_info, parse_counters
+from irsctl.boards.transports.serial_port import Port
 
 _KINDS = {
     getattr(irsp_codec, name): name

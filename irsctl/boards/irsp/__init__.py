@@ -1,0 +1,1 @@
+"""Boards that run irsctl's own firmware. Their driver is native: ext/boards/irsp_driver.pyx."""

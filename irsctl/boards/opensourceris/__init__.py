@@ -1,0 +1,1 @@
+"""The OpenSourceRIS board, with its own firmware."""
