@@ -1,12 +1,14 @@
-"""irsctl._native.board: what the loop touches of a board and of a port. board.pyi describes each member."""
+"""irsctl._native.board: a board, its transport, and what all drivers share. board.pyi describes each member."""
 
-from clock cimport monotonic_ns
+from clock cimport MS, monotonic_ns
 from libc.errno cimport EAGAIN, EINTR, errno
 from libc.stdint cimport int64_t, uint8_t
 from posix cimport unistd
 
 import os
 from collections import Counter
+
+from irsctl.model.errors import InputError, RunError, printable
 
 FOREVER_NS = 1 << 62
 
@@ -28,46 +30,19 @@ cdef class Board:
     def close(self):
         raise NotImplementedError
 
+    cpdef check_sendable(self, bytes states):
+        if not self.ready:
+            raise RuntimeError(f"the board is not ready: {self.problem or 'a request is in flight'}")
+        cdef Py_ssize_t elements = self.info.elements
+        cdef int bits = self.info.bits
+        cdef uint8_t state, seen = 0
+        if len(states) != elements:
+            raise InputError(f"the pattern has {len(states)} states, but the board has {elements}")
+        for state in states:
+            seen |= state
+        if seen >> bits:
+            raise InputError(f"the pattern has state {max(states)}, but the highest is {(1 << bits) - 1}")
 
-cdef class Transport:
-    def __init__(self, int64_t baud):
-        self.fd, self.baud, self.backlog = -1, baud, b""
 
-    def wire_ns(self, int64_t size):
-        return wire_ns(size, self.baud)
-
-    def read(self):
-        cdef uint8_t[READ_SIZE] data
-        return data[:self.read_into(data, READ_SIZE)]
-
-    def write(self, bytes data not None):
-        self.put(data)
-
-    def pump(self):
-        if self.backlog:
-            self.put(b"")
-
-    cdef Py_ssize_t read_into(self, uint8_t *data, size_t room) except -1:
-        cdef Py_ssize_t size = unistd.read(self.fd, data, room)
-        if size > 0:
-            self.read_ns = monotonic_ns()
-            return size
-        cdef int cause = errno
-        if size < 0 and cause in (EAGAIN, EINTR):
-            return 0
-        raise self._lost(os.strerror(cause) if size else "it hung up")
-
-    cdef int put(self, bytes data) except -1:
-        if self.backlog:
-            data = self.backlog + data
-        cdef int64_t called = monotonic_ns()
-        cdef Py_ssize_t taken = unistd.write(self.fd, <const char *>data, len(data))
-        cdef int cause = errno if taken < 0 else 0
-        self.write_ns = monotonic_ns() - called
-        if cause not in (0, EAGAIN, EINTR):
-            raise self._lost(os.strerror(cause))
-        self.backlog = b"" if taken == len(data) else data[max(taken, 0):]
-        return 0
-
-    def _lost(self, reason):
-        raise NotImplementedError
+include "transport.pxi"
+include "driver.pxi"

@@ -3,24 +3,22 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
-from irsctl._native.board cimport READ_SIZE, Board, Transport, wire_ns
+from irsctl._native.board cimport Driver, wire_ns
 from irsctl._native.irsp_codec cimport IRSP_PARSE_DAMAGED, IRSP_PARSE_FRAME, Parser, encode, irsp_frame, pack
 
 import struct
 
 from irsctl._native import irsp_codec
 from irsctl.boards.irsp.handshake import SEQ_MASK, board_info, claim_seq, fault_in_info, parse_counters
-from irsctl.boards.transports.serial_port import Port, PortError
-from irsctl.model.errors import InputError, printable
+from irsctl.model.errors import InputError
 
 cdef int HELLO = irsp_codec.HELLO, READ = irsp_codec.READ, COUNTERS = irsp_codec.COUNTERS, CLAIM = irsp_codec.CLAIM
 cdef int PING = irsp_codec.PING, SET = irsp_codec.SET, STAGE = irsp_codec.STAGE, COMMIT = irsp_codec.COMMIT
 cdef int REPLY = irsp_codec.REPLY, OK = irsp_codec.OK
 
 cdef int64_t _MS = 1_000_000
-cdef int64_t _RETRY_NS = 100 * _MS  # between attempts to open the port, or to greet a board we cannot use
+cdef int64_t _RETRY_NS = 100 * _MS  # between greetings to a board that we cannot use
 cdef int64_t _KEEP_ALIVE_NS = 100 * _MS
-cdef int64_t _PUMP_NS = 1 * _MS
 cdef int64_t _SETTLE_NS = 2 * _MS  # for the rest of a damaged exchange to pass
 cdef int64_t _FOREVER_NS = <int64_t>1 << 62
 cdef int64_t _ACKNOWLEDGEMENT_SIZE = irsp_codec.wire_size(1), _LONGEST_INFO_SIZE = irsp_codec.wire_size(1 + 64)
@@ -32,41 +30,36 @@ _SESSION_ENDS = {
 
 
 @cython.final
-cdef class IrspBoard(Board):
-    """One irsp board on one port.
+cdef class IrspBoard(Driver):
+    """One irsp board behind one transport.
 
     The board falls back to its safe pattern `watchdog_ms` after the host's last request; 0 asks it not to.
     A reply may take `timeout_ms` longer than the wire and the latch explain. A `passive` driver only looks:
     it opens no session, leaves the watchdog alone and is never `ready`.
     """
 
-    cdef public Transport port
     cdef readonly bytes staged  # acknowledged by the board, and waiting for `commit`
     cdef readonly object description  # the whole of the last handshake
     cdef readonly object board_counters  # the answer to `read_counters`
-    cdef str _name, _announced
     cdef Parser _parser
     cdef bint _passive
     cdef bint _has_session  # as far as we know: it stays set until a handshake says how that ended
-    cdef bint _heard  # any byte, since the last request
     cdef uint32_t _seq, _staged_seq
     cdef int _elements, _bits, _pattern_size
     cdef int _awaited  # the kind of the one request in flight
-    cdef int64_t _failures  # in a row
     cdef tuple _deferred  # the owner's request, behind a keep-alive
     cdef bytes _latched  # what `confirmed` returns to, if the session proves intact
     cdef bytes _staging
     cdef int64_t _wanted_watchdog_ms, _patience_ns, _latch_ns, _watchdog_ns, _keep_alive_ns
-    cdef int64_t _sent_ns, _expected_ns, _timer_ns
+    cdef int64_t _sent_ns, _expected_ns
 
-    def __init__(self, port, baud=921_600, *, watchdog_ms=1000, timeout_ms=200, passive=False):
-        super().__init__()
-        if baud < 1:
-            raise InputError(f"baud is {baud}, but must be positive")
+    def __init__(self, transport, baud=None, *, watchdog_ms=1000, timeout_ms=200, passive=False):
+        if baud is not None:
+            from irsctl.boards.transports import transport_for
+            transport = transport_for(transport, baud)
+        super().__init__(transport)
         if not 0 <= watchdog_ms <= SEQ_MASK:
             raise InputError(f"watchdog_ms is {watchdog_ms}, but must be from 0 (off) to {SEQ_MASK}")
-        self.port = Port(port, baud)
-        self._name, self._announced = printable(self.port.path), ""
         self._wanted_watchdog_ms = watchdog_ms
         self._patience_ns = int(timeout_ms * _MS)
         self._passive = passive
@@ -75,22 +68,16 @@ cdef class IrspBoard(Board):
         self._watchdog_ns = _FOREVER_NS
         self._keep_alive_ns = _KEEP_ALIVE_NS
 
-    cpdef service(self, int64_t now_ns):
-        try:
-            if self.port.fd >= 0:
-                self._exchange(now_ns)
-            elif now_ns >= self._timer_ns:
-                self._connect(now_ns)
-        except PortError as error:
-            self._disconnect(error, now_ns)
-        self._schedule(now_ns)
+    @property
+    def port(self):
+        return self.transport
 
     cpdef send(self, bytes states, int64_t now_ns):
         cdef bytes pattern = self._pack(states)
         self.in_flight, self.staged = states, None
-        self.port.write_ns = 0  # behind a keep-alive, nothing is written yet
+        self.transport.write_ns = 0  # behind a keep-alive, nothing is written yet
         self._command(SET, pattern, now_ns)
-        self.write_ns = self.port.write_ns
+        self.write_ns = self.transport.write_ns
 
     def stage(self, bytes states, int64_t now_ns):
         """Load `states` without latching. When `ready` again, `staged` equals them unless that failed."""
@@ -116,20 +103,12 @@ cdef class IrspBoard(Board):
         self.board_counters = None
         self._command(COUNTERS, b"", now_ns)
 
-    def close(self):
-        self.port.close()
-        self.descriptors = ()
-        self._give_up("the port is closed")
-        self.due_ns = self._timer_ns = _FOREVER_NS
-
     cdef _require_ready(self):
         if not self.ready:
             raise RuntimeError(f"the board is not ready: {self.problem or 'a request is in flight'}")
 
     cdef bytes _pack(self, bytes states):
-        self._require_ready()
-        if len(states) != self._elements:
-            raise InputError(f"the pattern has {len(states)} states, but the board has {self._elements}")
+        self.check_sendable(states)
         return pack(states, self._bits)
 
     cdef _command(self, int kind, bytes payload, int64_t now_ns):
@@ -139,70 +118,49 @@ cdef class IrspBoard(Board):
             return
         try:
             self._request(kind, payload, now_ns)
-        except PortError as error:
-            self._disconnect(error, now_ns)
-        self._schedule(now_ns)
+        except Exception as error:
+            self.fail(error, now_ns)
+        self.schedule(now_ns)
 
     cdef _request(self, int kind, bytes payload, int64_t now_ns):
         self._seq += 1  # wraps, as it does on the board
         cdef bytes frame = encode(kind, self._seq, payload)
-        self.port.put(frame)
+        self.transport.put(frame)
         cdef int64_t reply_size = _LONGEST_INFO_SIZE if kind <= CLAIM else _ACKNOWLEDGEMENT_SIZE
         if kind == READ:
             reply_size = irsp_codec.wire_size(1 + self._pattern_size)
-        cdef int64_t work_ns = wire_ns(len(frame) + reply_size, self.port.baud) + self._latch_ns
-        self._awaited, self._sent_ns, self._heard = kind, now_ns, False
+        cdef int64_t work_ns = wire_ns(len(frame) + reply_size, self.transport.baud) + self._latch_ns
+        self._awaited, self._sent_ns = kind, now_ns
         self._expected_ns = now_ns + work_ns
         # Patience grows after failures, or a link that is always late would never come back.
-        self._timer_ns = (
-            self._expected_ns + work_ns // 2 + self._patience_ns * min(1 + self._failures // 2, 4)
+        self.timer_ns = (
+            self._expected_ns + work_ns // 2 + self._patience_ns * min(1 + self.failures // 2, 4)
         )
 
-    cdef _schedule(self, int64_t now_ns):
-        cdef int64_t due_ns = min(self._timer_ns, self.trusted_until_ns)
-        self.due_ns = min(due_ns, now_ns + _PUMP_NS) if self.port.backlog else due_ns
-
-    cdef _connect(self, int64_t now_ns):
-        self.port.open()
-        self.descriptors = (self.port.fd,)
-        self.counters["opens"] += 1
-        self._parser, self._failures = Parser(), 0
-        self.problem = f"waiting for the board on {self._name} to answer"
+    cpdef greet(self, int64_t now_ns):
+        self._parser = Parser()
         self._request(HELLO, b"", now_ns)
 
-    cdef _disconnect(self, error, int64_t now_ns):
-        if str(error) != self.problem:
-            self.counters["disconnects" if error.cause == "lost" else f"port_{error.cause}"] += 1
-        if self.descriptors:
-            self.descriptors = ()
-        self._give_up(str(error))
-        self._announce(self.problem)
-        self._timer_ns = now_ns + _RETRY_NS
-
-    cdef _exchange(self, int64_t now_ns):
-        # Replies come before time-outs: if this process was held up, the board is not to blame.
-        cdef uint8_t[READ_SIZE] data
+    cdef take(self, const uint8_t *data, Py_ssize_t size, int64_t now_ns):
         cdef irsp_frame frame
         cdef Py_ssize_t index
         cdef int outcome
-        for index in range(self.port.read_into(data, READ_SIZE)):
-            self._heard = True
+        for index in range(size):
             outcome = self._parser.take(data[index], &frame)
             if outcome == IRSP_PARSE_FRAME:
                 self._on_frame(&frame, now_ns)
             elif outcome == IRSP_PARSE_DAMAGED:
                 self._on_damage("damaged_replies", now_ns)
-        if self.port.backlog:
-            self.port.pump()
+
+    cpdef on_timer(self, int64_t now_ns):
+        cdef int awaited = self._awaited
         if now_ns >= self.trusted_until_ns:
             self.counters["keep_alives_missed"] += 1
             self._restart(READ, "the board's watchdog may have tripped: it went unfed for too long", now_ns)
-        elif now_ns < self._timer_ns:
-            return
-        elif self._awaited:
-            self._on_timeout(now_ns)
-        else:
+        elif not awaited:
             self._request(HELLO if self._passive or self._latched is None else PING, b"", now_ns)
+        elif self.time_out(now_ns):
+            self._request(HELLO if awaited in (HELLO, CLAIM) or self.failures > 2 else READ, b"", now_ns)
 
     cdef _on_frame(self, const irsp_frame *frame, int64_t now_ns):
         if frame.kind < REPLY or not frame.size:
@@ -230,7 +188,7 @@ cdef class IrspBoard(Board):
                 self._reject(f"refused request {kind} with status {status}", now_ns)
         elif kind in (SET, COMMIT):
             self._latched, self.in_flight = self.in_flight, None
-            self.acknowledged_ns = self.port.read_ns
+            self.acknowledged_ns = self.transport.read_ns
             counts = <dict>self.counters  # beneath Counter's own, slower methods
             counts["latches"] = counts.get("latches", 0) + 1
             self._confirm(now_ns)
@@ -263,7 +221,7 @@ cdef class IrspBoard(Board):
         if self._has_session and status in _SESSION_ENDS:
             counter, event = _SESSION_ENDS[status]
             self.counters[counter] += 1
-            self._announce(f"{self._name}: {event}")
+            self.announce(f"{self.transport.name}: {event}")
             self._has_session = False
         self._adopt(description)
         self._seq = claim_seq(description["last_seq"])
@@ -271,7 +229,8 @@ cdef class IrspBoard(Board):
             self._request(COUNTERS, b"", now_ns)
             return
         # A watchdog shorter than a few patterns on the wire would trip during ordinary work.
-        shortest_ms = 4 * (self.port.wire_ns(irsp_codec.wire_size(self._pattern_size)) + self._latch_ns) // _MS
+        pattern_ns = self.transport.wire_ns(irsp_codec.wire_size(self._pattern_size)) + self._latch_ns
+        shortest_ms = 4 * pattern_ns // _MS
         watchdog_ms = self._wanted_watchdog_ms and min(max(self._wanted_watchdog_ms, shortest_ms), SEQ_MASK)
         self._request(CLAIM, struct.pack("<II", description["last_seq"], watchdog_ms), now_ns)
 
@@ -281,7 +240,7 @@ cdef class IrspBoard(Board):
         self._pattern_size = irsp_codec.pattern_size(self._elements, self._bits)
         self._latch_ns = description["latch_us"] * 1000
         info = board_info(description)
-        if self.info is None or vars(info) != vars(self.info):
+        if self.info is None or not info.is_like(self.info):
             self.info = info
 
     cdef _on_claim(self, uint32_t watchdog_ms, int64_t now_ns):
@@ -290,18 +249,18 @@ cdef class IrspBoard(Board):
         self._watchdog_ns = watchdog_ms * _MS * 9 // 10 or _FOREVER_NS
         self._keep_alive_ns = min(_KEEP_ALIVE_NS, self._watchdog_ns // 4)
         if watchdog_ms and not self._wanted_watchdog_ms:
-            self._announce(f"{self._name}: the board insists on a watchdog of {watchdog_ms} ms")
+            self.announce(f"{self.transport.name}: the board insists on a watchdog of {watchdog_ms} ms")
         self._request(READ, b"", now_ns)
 
     cdef _confirm(self, int64_t now_ns):
         """Note that the session was intact when the board answered, so that it shows `_latched`."""
-        self.confirmed = self._latched
-        self.problem = self._announced = ""
-        self._failures = 0
+        in_flight = self.in_flight  # it may be waiting behind the request that was answered
+        self.confirm(self._latched)
+        self.in_flight = in_flight
         self.trusted_until_ns = self._sent_ns + self._watchdog_ns
         if self._deferred is None:
             self.ready = not self._passive
-            self._timer_ns = self._sent_ns + self._keep_alive_ns
+            self.timer_ns = self._sent_ns + self._keep_alive_ns
         else:
             (kind, payload), self._deferred = self._deferred, None
             self._request(kind, payload, now_ns)
@@ -311,47 +270,24 @@ cdef class IrspBoard(Board):
         self.counters[counter] += 1
         if self._latched is not None:
             self.confirmed, self.ready = None, False
-            self.problem = f"damaged frames on {self._name}. Check the cable, or lower the baud rate."
+            self.problem = f"damaged frames on {self.transport.name}. Check the cable, or lower the baud rate."
             if not self._awaited:
-                self._timer_ns = now_ns
+                self.timer_ns = now_ns
         # The reply is probably lost. Only the first wait is cut short, so that noise cannot starve a retry.
-        if self._awaited and not self._failures:
-            self._timer_ns = min(self._timer_ns, max(now_ns, self._expected_ns) + _SETTLE_NS)
-
-    cdef _on_timeout(self, int64_t now_ns):
-        self.counters["timeouts"] += 1
-        self._failures += 1
-        self.port.discard_output()
-        symptom = "sends nothing that makes sense" if self._heard else "is silent"
-        problem = f"the board on {self._name} {symptom}"
-        if self._failures >= 2:
-            problem += (
-                f" at {self.port.baud} baud. Check its power, that --baud is its baud rate, "
-                "and that --board is its kind."
-            )
-            if self._failures == 2:
-                self._announce(problem)
-        self._restart(
-            HELLO if self._awaited in (HELLO, CLAIM) or self._failures > 2 else READ, problem, now_ns
-        )
+        if self._awaited and not self.failures:
+            self.timer_ns = min(self.timer_ns, max(now_ns, self._expected_ns) + _SETTLE_NS)
 
     cdef _reject(self, str fault, int64_t now_ns):
-        self._give_up(f"the board on {self._name} {fault}. Test its firmware with `irsctl board check`.")
-        self._announce(self.problem)
-        self._timer_ns = now_ns + _RETRY_NS
+        name = self.transport.name
+        self.give_up(f"the board on {name} {fault}. Test its firmware with `irsctl board check`.")
+        self.announce(self.problem)
+        self.timer_ns = now_ns + _RETRY_NS
 
     cdef _restart(self, int kind, str problem, int64_t now_ns):
-        self._give_up(problem)
+        self.give_up(problem)
         self._request(kind, b"", now_ns)
 
-    cdef _give_up(self, str problem):
-        self.confirmed = self.in_flight = self.staged = self._latched = None
-        self._deferred = None
-        self.ready, self.problem = False, problem
-        self._awaited, self.trusted_until_ns = 0, _FOREVER_NS
-        self.acknowledged_ns = 0  # a read-back may yet confirm the pattern
-
-    cdef _announce(self, str notice):
-        if notice != self._announced:
-            self._announced = notice
-            self.notices.append(notice)
+    cpdef give_up(self, str problem):
+        Driver.give_up(self, problem)
+        self.staged = self._latched = None
+        self._deferred, self._awaited = None, 0

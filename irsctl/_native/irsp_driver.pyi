@@ -1,21 +1,17 @@
-import os
 from typing import final
 
 from irsctl._native import irsp_codec
-from irsctl.boards.board import Board
-from irsctl.boards.transports.serial_port import Port
+from irsctl._native.board import Driver, Transport
 
 @final
-class IrspBoard(Board):
-    port: Port
+class IrspBoard(Driver):
     staged: bytes | None
     description: irsp_codec.Info | None
     board_counters: dict[str, int] | None
 
     def __init__(
         self,
-        port: str | os.PathLike[str],
-        baud: int = 921_600,
+        transport: Transport,
         *,
         watchdog_ms: int = 1000,
         timeout_ms: float = 200,

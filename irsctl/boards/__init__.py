@@ -1,1 +1,6 @@
-"""One small Board interface, and a driver for each kind of board."""
+"""Drivers for reflecting surfaces. These names are for writing your own, as docs/boards.md describes."""
+
+from irsctl.boards.board import BoardInfo, Driver, Transport
+from irsctl.boards.custom.link import Link
+
+__all__ = ["BoardInfo", "Driver", "Link", "Transport"]

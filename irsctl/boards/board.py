@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-from irsctl._native.board import Board
+import numpy as np
+
+from irsctl._native.board import FOREVER_NS, Board, Driver, PortError, Transport
 from irsctl.model.arrays import ComplexArray
 
-__all__ = ["COUNTER_NAMES", "Board", "BoardInfo"]
+__all__ = ["COUNTER_NAMES", "FOREVER_NS", "Board", "BoardInfo", "Driver", "PortError", "Transport"]
 
 # Every key that `Board.counters` can get. docs/boards.md explains them.
 COUNTER_NAMES = (
@@ -46,3 +48,8 @@ class BoardInfo:
     columns: int  # of the grid seen from the front
     can_stage: bool = False
     reflections: ComplexArray | None = None  # measured states; None means the ideal table for `bits`
+    can_read_back: bool = True  # if not, the pattern is unknown until one has been sent
+
+    def is_like(self, other: "BoardInfo") -> bool:
+        """Tell whether `other` says the same. A driver keeps its `info` object for as long as that is so."""
+        return all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())

@@ -1,16 +1,23 @@
 """Which boards make up the surface, and how to reach them. A field has one name as a flag and a TOML key."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 from typing import Any, Self
 
 import msgspec
 
-from irsctl.boards.board import Board
-from irsctl.boards.opensourceris.states import opensourceris_states
+from irsctl.boards import registry
+from irsctl.boards.board import Board, Transport
+from irsctl.boards.kind import Kind
+from irsctl.boards.openris.driver import MOST_TILES, POLARISATIONS
+from irsctl.boards.tiles import TiledBoard
+from irsctl.boards.transports import tcp_address, transport_for
+from irsctl.boards.transports.unused import NoTransport
+from irsctl.boards.wiring import WiredBoard, load_wiring
+from irsctl.model.arrays import ComplexArray
 from irsctl.model.errors import InputError, printable, suggestion
 
-DEFAULT_BAUDS = {"irsp": 921_600, "opensourceris": 115_200}
 BAUD_RANGE = (300, 1_000_000_000)
 FLIPS = ("horizontal", "vertical", "diagonal")
 ROTATIONS = (0, 90, 180, 270)
@@ -21,13 +28,16 @@ _RANGES = {
     "timeout_ms": (1, 60_000),
     "watchdog_ms": (0, 60_000),
     "tile_columns": (1, 1024),
+    "tiles": (1, MOST_TILES),
+    "frequency_ghz": (1e-6, 100_000),
 }
+_MISSING_PORT = "port is missing: give --port. `irsctl board list` shows this machine's ports"
 
 
 class BoardConfig(msgspec.Struct, frozen=True, kw_only=True):
-    """Checked on construction. docs/boards.md explains each field."""
+    """Checked on construction, which never loads a user's driver. docs/boards.md explains each field."""
 
-    port: str | tuple[str, ...]  # several ports are tiles of one surface
+    port: str | tuple[str, ...] | None = None  # several ports are tiles of one surface
     board: str = "irsp"
     baud: int | None = None  # None means the default of that kind of board
     frequency_ghz: float | None = None
@@ -38,32 +48,25 @@ class BoardConfig(msgspec.Struct, frozen=True, kw_only=True):
     rotate: int = 0
     wiring: str | None = None  # the path of a map
     tile_columns: int = 1
+    tiles: int = 1  # of one OpenRIS server
+    polarisation: str = "both"
 
     def __post_init__(self) -> None:
-        check_choice("board", self.board, tuple(DEFAULT_BAUDS))
+        registry.check_name(self.board)
+        check_choice("polarisation", self.polarisation, POLARISATIONS)
         check_choice("rotate", self.rotate, ROTATIONS)
         if self.flip is not None:
             check_choice("flip", self.flip, FLIPS)
         for name, (low, high) in _RANGES.items():
             if getattr(self, name) is not None:
                 check_range(name, getattr(self, name), low, high)
-        if not self.ports or not all(port and "\0" not in port for port in self.ports):
-            raise InputError("port must name a serial device, such as /dev/ttyUSB0")
-        if len({os.path.realpath(port) for port in self.ports}) < len(self.ports):
-            raise InputError("port names one device twice: each tile needs its own")
-        if len(self.ports) % self.tile_columns:
-            raise InputError(
-                f"tile_columns is {self.tile_columns}, which does not divide the {len(self.ports)} ports"
-            )
+        if self.board != "openris" and (self.tiles, self.polarisation) != (1, "both"):
+            raise InputError("tiles and polarisation are for --board openris. For other tiles, repeat --port")
+        self._check_ports()
+        if (tiles := max(len(self.ports), self.tiles)) % self.tile_columns:
+            raise InputError(f"tile_columns is {self.tile_columns}, which does not divide the {tiles} tiles")
         if self.wiring is not None and (self.flip or self.rotate):
             raise InputError("wiring is given with flip or rotate: a map already places every element")
-        if self.frequency_ghz is not None:
-            if self.board != "opensourceris":
-                raise InputError(
-                    "frequency_ghz picks the measured states of --board opensourceris. "
-                    "For another board, give its table with --surface"
-                )
-            opensourceris_states(self.frequency_ghz)
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
@@ -74,10 +77,8 @@ class BoardConfig(msgspec.Struct, frozen=True, kw_only=True):
                 raise InputError(
                     f"{printable(name, 80)!r} is not a board setting.{suggestion(name, BOARD_KEYS)}"
                 )
-            if name in ("board", "flip") and isinstance(value, str):
-                values[name] = value.strip().lower()
-        if "port" not in values:
-            raise InputError("port is missing: give --port. `irsctl board list` shows this machine's ports")
+            if name in ("board", "flip", "polarisation") and isinstance(value, str):
+                values[name] = registry.plain_name(value)
         try:
             return msgspec.convert(values, cls)
         except msgspec.ValidationError as error:
@@ -86,19 +87,45 @@ class BoardConfig(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def ports(self) -> tuple[str, ...]:
-        return (self.port,) if isinstance(self.port, str) else tuple(self.port)
+        return (self.port,) if isinstance(self.port, str) else tuple(self.port or ())
 
     @property
-    def baud_rate(self) -> int:
-        return self.baud or DEFAULT_BAUDS[self.board]
+    def baud_rate(self) -> int | None:
+        """The rate that was given, or that of a built-in kind with a serial line."""
+        kind = registry.BUILT_IN.get(self.board)
+        return self.baud or (None if kind is None else kind.baud)
 
     def check_reflections(self, has_table: bool) -> None:
-        """Refuse to solve for a board whose states are known to be far from ideal, without their values."""
-        if self.board == "opensourceris" and self.frequency_ghz is None and not has_table:
+        """Refuse to solve without a table, if the board's states are not known at this carrier."""
+        kind = registry.BUILT_IN.get(self.board)
+        if has_table:
+            return
+        if kind is not None and kind.states is not None:
+            kind.states(self.frequency_ghz)
+        elif self.frequency_ghz is not None:
             raise InputError(
-                "the states of an OpenSourceRIS board depend on the carrier: give --frequency-ghz "
-                "(5.15 to 5.875), or a table of your own with --surface"
+                "frequency_ghz picks measured states, but irsctl has none for this board: "
+                "give its sweeps with --surface"
             )
+
+    def _check_ports(self) -> None:
+        kind = registry.BUILT_IN.get(self.board)
+        if self.port is None:
+            if kind is not None:  # a user's driver may need none
+                raise InputError(_MISSING_PORT)
+            return
+        if not self.ports or not all(port and "\0" not in port for port in self.ports):
+            raise InputError("port must name a serial device, such as /dev/ttyUSB0, or be tcp://HOST:PORT")
+        if len({os.path.realpath(port) for port in self.ports}) < len(self.ports):
+            raise InputError("port names one device twice: each tile needs its own")
+        if self.tiles > 1 and len(self.ports) > 1:
+            raise InputError("tiles counts those of one server, so it goes with one --port")
+        for port in self.ports:
+            if kind is not None and tcp_address(port, kind.tcp_number) is None and kind.tcp_number:
+                raise InputError(
+                    f"port is {printable(port, 200)}, but --board {self.board} is behind TCP: "
+                    f"give tcp://HOST:{kind.tcp_number}"
+                )
 
 
 BOARD_KEYS = BoardConfig.__struct_fields__
@@ -123,30 +150,29 @@ def open_board(config: BoardConfig, *, passive: bool = False) -> Board:
 
     A `passive` one is only for looking: it leaves an irsp board's watchdog alone.
     """
-    from irsctl.boards.tiles import TiledBoard
-    from irsctl.boards.wiring import WiredBoard, load_wiring
-
     explicit = None if config.wiring is None else load_wiring(config.wiring)
-    tiles = {port: _open_driver(config, port, passive) for port in config.ports}
-    board = tiles[config.ports[0]] if len(tiles) == 1 else TiledBoard(tiles, config.tile_columns)
+    kind = registry.load_kind(config.board)
+    reflections = _known_states(kind, config.frequency_ghz)
+    tiles = {
+        transport.port: kind.make_driver(transport, config, reflections, passive)
+        for transport in _transports(kind, config)
+    }
+    board = TiledBoard(tiles, config.tile_columns) if len(tiles) > 1 else next(iter(tiles.values()))
     if explicit is not None or config.flip or config.rotate:
         return WiredBoard(board, config.flip, config.rotate, explicit)
     return board
 
 
-def _open_driver(config: BoardConfig, port: str, passive: bool) -> Board:
-    if config.board == "opensourceris":
-        from irsctl.boards.opensourceris.driver import OpenSourceRisBoard
+def _transports(kind: Kind, config: BoardConfig) -> list[Transport]:
+    if not kind.uses_transport:
+        return [NoTransport(port) for port in config.ports or (config.board,)]
+    if not config.ports:
+        raise InputError(_MISSING_PORT)
+    baud = 0 if kind.baud is None else config.baud or kind.baud
+    return [transport_for(port, baud, kind.tcp_number) for port in config.ports]
 
-        return OpenSourceRisBoard(
-            port,
-            config.baud_rate,
-            reflections=None if config.frequency_ghz is None else opensourceris_states(config.frequency_ghz),
-            read_back_every=config.read_back_every,
-            timeout_ms=config.timeout_ms,
-        )
-    from irsctl._native.irsp_driver import IrspBoard
 
-    return IrspBoard(
-        port, config.baud_rate, watchdog_ms=config.watchdog_ms, timeout_ms=config.timeout_ms, passive=passive
-    )
+def _known_states(kind: Kind, frequency_ghz: float | None) -> ComplexArray | None:
+    with contextlib.suppress(InputError):  # whoever solves has called `check_reflections`
+        return None if kind.states is None else kind.states(frequency_ghz)
+    return None

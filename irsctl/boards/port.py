@@ -1,3 +1,3 @@
-from irsctl.boards.transports.serial_port import Port
+from irsctl.boards.transports.serial_port import SerialTransport as Port
 
 __all__ = ["Port"]

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from irsctl._native.irsp_driver import IrspBoard
 from irsctl.boards.board import Board, BoardInfo
 from irsctl.model.channel import LIMITS
-from irsctl.model.errors import InputError, printable
+from irsctl.model.errors import printable
 
 # Once one tile has switched, the old pattern is surely gone. The others get this long to confirm, which
 # covers a USB adapter's 16 ms timer, before the surface counts as unknown.
-_STRAGGLER_NS = 20_000_000
+STRAGGLER_NS = 20_000_000
 
 
 class TiledBoard(Board):
@@ -45,10 +45,7 @@ class TiledBoard(Board):
         self._gather(now_ns)
 
     def send(self, states: bytes, now_ns: int) -> None:
-        if not self.ready or self.info is None:
-            raise RuntimeError(f"the surface is not ready: {self.problem or 'a pattern is in flight'}")
-        if len(states) != self.info.elements or max(states) >> self.info.bits:
-            raise InputError(f"the pattern must have {self.info.elements} states below {2**self.info.bits}")
+        self.check_sendable(states)
         whole = np.frombuffer(states, np.uint8)
         self._wanted = [whole[places].tobytes() for places in self._places]
         self.in_flight = states
@@ -79,15 +76,17 @@ class TiledBoard(Board):
         parts = [tile.confirmed for tile in tiles]
         if self._mismatch or None in parts:
             self._forget(self._mismatch or self._first_problem())
-            self.in_flight, self._staging = None, False
+            self._staging = False
+            if all(tile.in_flight is None for tile in tiles):
+                self.in_flight = None
         elif not self._staging and all(tile.in_flight is None for tile in tiles):
             self._confirm(parts)
         elif self.confirmed is not None and parts != self._shown:
-            self._straggler_ns = self._straggler_ns or now_ns + _STRAGGLER_NS
+            self._straggler_ns = self._straggler_ns or now_ns + STRAGGLER_NS
             if now_ns >= self._straggler_ns:
                 self.counters["tiles_out_of_step"] += 1
                 self._forget("some tiles have switched, and the others have not confirmed")
-        self.ready = self.confirmed is not None and self.in_flight is None and all(t.ready for t in tiles)
+        self.ready = not self._mismatch and self.in_flight is None and all(tile.ready for tile in tiles)
         self.trusted_until_ns = min(tile.trusted_until_ns for tile in tiles)
         self.due_ns = min(tile.due_ns for tile in tiles)
         if self._straggler_ns is not None:
@@ -136,16 +135,20 @@ class TiledBoard(Board):
         if self._tile_columns == 1:
             self._places = np.split(np.arange(elements), np.cumsum([info.elements for info in infos[:-1]]))
         else:
-            grid = np.arange(elements).reshape(
-                -1, first.elements // first.columns, self._tile_columns, first.columns
-            )
-            self._places = list(grid.swapaxes(1, 2).reshape(len(infos), -1))
+            rows = first.elements // first.columns
+            self._places = list(tile_places(len(infos), self._tile_columns, rows, first.columns))
         self.info = dataclasses.replace(
             first,
             firmware=", ".join(dict.fromkeys(info.firmware for info in infos)),
             elements=elements,
             columns=first.columns * self._tile_columns,
         )
+
+
+def tile_places(tiles: int, tile_columns: int, rows: int, columns: int) -> NDArray[np.intp]:
+    """Return, for each of equal tiles in reading order, where its elements are in the whole pattern."""
+    grid = np.arange(tiles * rows * columns).reshape(-1, rows, tile_columns, columns)
+    return grid.swapaxes(1, 2).reshape(tiles, -1)
 
 
 def _mismatch(infos: list[BoardInfo], tile_columns: int) -> str:

@@ -84,10 +84,7 @@ class WiredBoard(Board):
         self._mirror()
 
     def send(self, states: bytes, now_ns: int) -> None:
-        if not self.ready:
-            raise RuntimeError(f"the board is not ready: {self.problem or 'a request is in flight'}")
-        if len(states) != len(self._to_board):
-            raise InputError(f"the pattern has {len(states)} states, but the board has {len(self._to_board)}")
+        self.check_sendable(states)
         self._inner.send(_reordered(states, self._to_board), now_ns)
         self.in_flight = states
         self._mirror()

@@ -1,7 +1,7 @@
 """`irsctl board`: find a board, look at it, set it by hand and test its firmware."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Annotated, Any
 
@@ -10,6 +10,7 @@ import typer
 from irsctl._native.irsp_driver import IrspBoard
 from irsctl.boards import patterns
 from irsctl.boards.board import Board, BoardInfo
+from irsctl.boards.check import Outcome, check_patterns
 from irsctl.boards.config import BoardConfig, check_range, open_board
 from irsctl.boards.irsp import conformance
 from irsctl.boards.waiting import wait_for
@@ -26,8 +27,15 @@ app = typer.Typer(
     "Example: irsctl board set checkerboard --port /dev/ttyUSB0",
 )
 
-Wait = Annotated[float, typer.Option("--wait", help="Seconds to wait for the board to answer.")]
+Wait = Annotated[
+    float | None,
+    typer.Option(
+        "--wait", help="Seconds to wait for the board to answer. Default 3, and 15 at first for a silent one."
+    ),
+]
 _WAIT_SECONDS = 3.0
+_BOOTLOADER_SECONDS = 12.0  # more, for the driver's longest pause
+_REFUSALS = ("port_missing", "port_busy", "port_forbidden", "port_unusable")
 _ATTEMPTS = 5
 _DAEMON_ONLY = ("frequency_ghz", "read_back_every", "watchdog_ms")
 _LAYOUT = ("flip", "rotate", "wiring", "tile_columns")
@@ -63,13 +71,13 @@ def list_ports(as_json: JsonFlag = False) -> None:
 
 @app.command("info")
 @board_flags(*_DAEMON_ONLY)
-def show_info(board_changes: dict[str, Any], wait: Wait = _WAIT_SECONDS, as_json: JsonFlag = False) -> None:
+def show_info(board_changes: dict[str, Any], wait: Wait = None, as_json: JsonFlag = False) -> None:
     """Show what a board says of itself. This changes nothing on it.
 
     Example: irsctl board info --port /dev/ttyUSB0
     """
     with closing(open_board(_config(board_changes), passive=True)) as board:
-        info, _ = _connect(board, wait)
+        info = _connect(board, wait)
     report: dict[str, object] = {
         name: getattr(info, name) for name in ("kind", "firmware", "elements", "bits", "columns", "can_stage")
     }
@@ -96,7 +104,7 @@ def show_info(board_changes: dict[str, Any], wait: Wait = _WAIT_SECONDS, as_json
 def read_pattern(
     board_changes: dict[str, Any],
     out: Annotated[str | None, typer.Option(help="Save the pattern in this file, for `set --file`.")] = None,
-    wait: Wait = _WAIT_SECONDS,
+    wait: Wait = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Read the latched pattern, and draw it as seen from the front. This changes nothing on the board.
@@ -106,7 +114,9 @@ def read_pattern(
     if out is not None:
         check_writable(out)
     with closing(open_board(_config(board_changes), passive=True)) as board:
-        info, states = _connect(board, wait)
+        info, states = _connect(board, wait), board.confirmed
+    if states is None:
+        raise RunError("this board has no read-back, so only whoever set its pattern knows it")
     if out is not None:
         patterns.save_pattern(out, states, info.columns)
     _show_pattern(states, info, as_json)
@@ -122,7 +132,7 @@ def set_pattern(
     file: Annotated[
         str | None, typer.Option(help="A text or CSV file with a state for each element, or with 0x and hex.")
     ] = None,
-    wait: Wait = _WAIT_SECONDS,
+    wait: Wait = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Latch a pattern. The board's watchdog is turned off, so that it stays.
@@ -134,24 +144,24 @@ def set_pattern(
     config = _config(board_changes)
     # Look first, so that a pattern that does not fit leaves the watchdog as it was.
     with closing(open_board(config, passive=True)) as board:
-        info, _ = _connect(board, wait)
+        info = _connect(board, wait)
     states = (
         patterns.parse_pattern(pattern or "", info) if file is None else patterns.load_pattern(file, info)
     )
     with closing(open_board(config)) as board:
-        _latch(board, states, wait)
+        _connect(board, wait)
+        _latch(board, states, _seconds(wait))
     _show_pattern(states, info, as_json)
 
 
 @app.command("check")
 @board_flags(*_DAEMON_ONLY, *_LAYOUT, "timeout_ms")
-def check(board_changes: dict[str, Any], wait: Wait = _WAIT_SECONDS, as_json: JsonFlag = False) -> None:
-    """Test a board's firmware against the protocol. This changes its pattern, and exits with 1 on a fault.
+def check(board_changes: dict[str, Any], wait: Wait = None, as_json: JsonFlag = False) -> None:
+    """Test a board's firmware, or your own driver. This changes its pattern, and exits with 1 on a fault.
 
     Example: irsctl board check --port /dev/ttyUSB0
     """
     config = _config(board_changes)
-    check_range("wait", wait, 0, 3600)
     if len(config.ports) > 1:
         raise InputError("check takes one --port: test each tile by itself")
     outcomes = []
@@ -175,24 +185,44 @@ def _config(board_changes: dict[str, Any]) -> BoardConfig:
     return BoardConfig.from_plain(board_changes | {"watchdog_ms": 0, "read_back_every": 1})
 
 
-def _outcomes(config: BoardConfig, wait: float) -> Iterator[conformance.Outcome]:
-    if config.board == "irsp":
-        yield from conformance.check_irsp(config.ports[0], config.baud_rate, wait)
-    else:
-        with closing(open_board(config)) as board:
-            yield from conformance.check_patterns(board, wait)
+def _seconds(wait: float | None) -> float:
+    seconds = _WAIT_SECONDS if wait is None else wait
+    check_range("wait", seconds, 0, 3600)
+    return seconds
 
 
-def _connect(board: Board, wait: float) -> tuple[BoardInfo, bytes]:
-    check_range("wait", wait, 0, 3600)
+def _outcomes(config: BoardConfig, wait: float | None) -> Iterator[Outcome]:
+    with closing(open_board(config, passive=config.board == "irsp")) as board:
+        if not isinstance(board, IrspBoard):
+            if _await_contact(board, wait, lambda: board.ready):
+                yield from check_patterns(board, _seconds(wait))
+                return
+        # Any sound frame will do: what is wrong with it is for the checks to say.
+        elif _await_contact(board, wait, lambda: board.info or board.counters["malformed_replies"]):
+            yield from conformance.check_irsp(board.transport, _seconds(wait))
+            return
+        yield Outcome("handshake", False, board.problem)
+
+
+def _await_contact(board: Board, wait: float | None, answered: Callable[[], object]) -> bool:
+    """Return whether the board has `answered` in time. Raise RunError at once if its port is refused."""
 
     def refused() -> bool:
-        return any("port_" in name for name in board.counters)
+        return any(board.counters[name] for name in _REFUSALS)
 
-    wait_for(board, lambda: board.confirmed is not None or refused(), wait)
-    if board.info is None or board.confirmed is None:
-        raise RunError("\n".join(board.notices) if refused() else board.problem)
-    return board.info, board.confirmed
+    over = wait_for(board, lambda: answered() or refused(), _seconds(wait))
+    if not over and wait is None and board.counters["timeouts"]:
+        typer.echo("irsctl: no answer yet. Keeping silent, in case a bootloader is listening.", err=True)
+        wait_for(board, lambda: answered() or refused(), _BOOTLOADER_SECONDS)
+    if refused():
+        raise RunError("\n".join(board.notices))
+    return bool(answered())
+
+
+def _connect(board: Board, wait: float | None) -> BoardInfo:
+    if not _await_contact(board, wait, lambda: board.ready or board.confirmed) or board.info is None:
+        raise RunError(board.problem)
+    return board.info
 
 
 def _latch(board: Board, states: bytes, seconds: float) -> None:

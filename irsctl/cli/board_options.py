@@ -7,14 +7,18 @@ from irsctl.cli.options import Command, Flag, flag_group
 BOARD_FLAGS = {
     "port": Flag(
         list[str],
-        "The board's serial device. Repeat it for each tile of one surface.",
+        "The board's serial device, or tcp://HOST:PORT. Repeat it for each tile of one surface.",
         lambda ports: ports[0] if len(ports) == 1 else tuple(ports),
     ),
-    "board": Flag(str, "irsp (the default) or opensourceris."),
-    "baud": Flag(int, "Baud rate. Default 921600, or 115200 for opensourceris."),
-    "frequency_ghz": Flag(float, "The carrier, which picks the measured states of opensourceris."),
+    "board": Flag(str, "irsp (the default), opensourceris, openris, or your own driver as FILE.py:CLASS."),
+    "baud": Flag(int, "Baud rate. Default 921600 for irsp, and otherwise 115200."),
+    "frequency_ghz": Flag(
+        float, "The carrier, at which a board's measured states or the sweeps of --surface are read."
+    ),
     "read_back_every": Flag(
-        int, "opensourceris: read back every Nth pattern; 0 for only when idle or after a fault. Default 16."
+        int,
+        "opensourceris and your own driver: read back every Nth pattern; 0 for only when idle or after a "
+        "fault. Default 16.",
     ),
     "timeout_ms": Flag(float, "How long a reply may take, beyond its time on the wire. Default 200."),
     "watchdog_ms": Flag(
@@ -24,6 +28,12 @@ BOARD_FLAGS = {
     "rotate": Flag(int, "The surface is mounted turned clockwise by 90, 180 or 270 degrees."),
     "wiring": Flag(str, "A file that gives the board's own number for each element."),
     "tile_columns": Flag(int, "How many tiles stand side by side. Default 1."),
+    "tiles": Flag(int, "openris: how many tiles its server drives, up to 3. Default 1."),
+    "polarisation": Flag(
+        str,
+        "openris: which of a cell's two digits to switch: both (the default), first, second, or separate "
+        "for two elements to a cell.",
+    ),
 }
 
 

@@ -1,4 +1,4 @@
-"""irsctl emulate: a board behind a pty."""
+"""irsctl emulate: a board behind a pty or a TCP port."""
 
 import math
 import signal
@@ -13,13 +13,19 @@ from irsctl.cli.output import console, error_console, print_json
 from irsctl.model.errors import InputError, RunError, printable
 
 _EMULATOR_FLAGS = {
-    "board": Flag(str, "irsp (the default) or opensourceris."),
-    "elements": Flag(int, "Default 16. An opensourceris board has 256."),
-    "bits": Flag(int, "Bits for each element. Default 2. An opensourceris board has 1."),
+    "board": Flag(str, "irsp (the default), opensourceris or openris."),
+    "elements": Flag(int, "Default 16. The other kinds have 256 to a tile."),
+    "bits": Flag(int, "Bits for each element. Default 2. The other kinds have 1."),
     "columns": Flag(int, "Elements in a row. Default: the squarest grid."),
     "baud": Flag(int, "Baud rate. Default 921600, or 115200 for opensourceris."),
-    "latch_us": Flag(float, "Time to shift a pattern out and latch it. Default 20, or 70 for opensourceris."),
+    "latch_us": Flag(
+        float, "Time to shift a pattern out and latch it. Default 20, 70 for opensourceris, 1000 for openris."
+    ),
     "latency_timer_ms": Flag(float, "Hold replies for a USB adapter's timer, such as FTDI's 16. Default 0."),
+    "tiles": Flag(int, "openris: how many tiles are fitted, up to 3. Default 1."),
+    "polarisation": Flag(
+        str, "openris: which of a cell's digits make its state, as for the daemon. Default both."
+    ),
 }
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -27,17 +33,21 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 @fault_flags
 @flag_group("options", _EMULATOR_FLAGS)
 def command(
-    port: Annotated[str, typer.Option(help="A path, which becomes a link to the pty.", show_default=False)],
+    port: Annotated[
+        str,
+        typer.Option(help="A path, which becomes a link to a pty, or tcp://HOST:PORT.", show_default=False),
+    ],
     options: dict[str, Any],
     faults: dict[str, Any],
     seconds: Annotated[float, typer.Option(help="Stop after this long.", show_default=False)] = math.inf,
     as_json: JsonFlag = False,
 ) -> None:
-    """Emulate a board behind a pty, until interrupted.
+    """Emulate a board behind a pty or a TCP port, until interrupted.
 
     Example: irsctl emulate --port /tmp/irs --elements 64 --bits 1 --drop 0.001
     """
     from irsctl.emulator import Emulator, Faults
+    from irsctl.emulator.process import ANNOUNCEMENT
 
     if not seconds > 0:
         raise InputError(f"seconds is {seconds:g}, but must be above 0")
@@ -47,9 +57,13 @@ def command(
             signal.signal(number, lambda received, _: stops.append(received))
     with Emulator(port, faults=Faults(**faults), **options) as emulator:
         board = emulator.options
+        where, speed = (
+            printable(emulator.port if "://" in port else port),
+            f", {board.baud} baud" * bool(board.baud),
+        )
         error_console.print(
-            f"Emulating {board.board} at {printable(port)}: {board.elements} elements of {board.bits} "
-            f"bit{'s' * (board.bits > 1)}, {board.baud} baud. Ctrl-C stops it.",
+            f"{ANNOUNCEMENT}{board.board} at {where}: {board.elements} elements of {board.bits} "
+            f"bit{'s' * (board.bits > 1)}{speed}. Ctrl-C stops it.",
             soft_wrap=True,
         )
         end = time.monotonic() + seconds

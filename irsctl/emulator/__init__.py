@@ -1,4 +1,4 @@
-"""Boards behind a pty, with faults on demand. docs/emulator.md lists the public names."""
+"""Boards behind a pty or a TCP port, with faults on demand. docs/emulator.md lists the public names."""
 
 from irsctl.emulator.emulator import Emulator
 from irsctl.emulator.faults import Faults

@@ -15,17 +15,23 @@ class Reset:
     """The firmware restarts itself."""
 
 
+class HangUp:
+    """The board closes the host's connection."""
+
+
 # What firmware does, in the order in which it does it. `bytes` are a reply.
-Action = Latched | Reset | bytes
+Action = Latched | Reset | HangUp | bytes
 
 
 class Device(ABC):
     """Firmware with no clock or I/O of its own."""
 
-    delimiter: bytes  # the byte that ends a command
+    delimiter: bytes  # the byte that ends a command, if there is one
     commands: re.Pattern[bytes]  # cuts a stream into commands, of which the last may be unfinished
     boot_ns: int  # from a reset to its first words
     deaf_while_busy = False  # whether bytes are lost until the last reply has been sent
+    is_its_own_server = False  # or else a serial bridge is, whose connection outlives a reboot
+    read_bytes = 4096  # the most that it takes at once
     due_ns: float = math.inf  # call `tick` by this time
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""A board behind a pty, run by a thread of this process."""
+"""A board behind a pty or a TCP port, run by a thread of this process."""
 
 import ctypes
 import math
@@ -11,27 +11,37 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, Self
 
+from irsctl.boards.transports import tcp_address
+from irsctl.emulator.connector import Connector
 from irsctl.emulator.device import Device
 from irsctl.emulator.faults import Faults
 from irsctl.emulator.irsp import IrspDevice
 from irsctl.emulator.latches import LatchLog
 from irsctl.emulator.machine import Machine
+from irsctl.emulator.openris import OpenRisDevice
 from irsctl.emulator.opensourceris import OpenSourceRisDevice
-from irsctl.emulator.options import resolve_options
-from irsctl.emulator.terminal import check_link_path
-from irsctl.model.errors import RunError
+from irsctl.emulator.options import EmulatorOptions, resolve_options
+from irsctl.emulator.server import Server
+from irsctl.emulator.terminal import Terminal
+from irsctl.model.errors import InputError, RunError
 
 _SPIN_NS = 25_000  # a sleep overshoots by about this much, so the end of a wait is polled
 _PR_SET_TIMERSLACK = 29
+_DEVICES: dict[str, Callable[[EmulatorOptions], Device]] = {
+    "irsp": IrspDevice,
+    "opensourceris": OpenSourceRisDevice,
+    "openris": OpenRisDevice,
+}
 
 
 class Emulator:
     """An emulated board at `port`, from construction until `close`. docs/emulator.md has the options.
 
-    Without a `port`, the link is made in a temporary folder.
+    Without a `port`, the link is made in a temporary folder, or a board that is always behind TCP takes a
+    free port of loopback. So does tcp://127.0.0.1:0.
     """
 
     def __init__(
@@ -45,6 +55,8 @@ class Emulator:
         baud: int | None = None,
         latch_us: float | None = None,
         latency_timer_ms: float | None = None,
+        tiles: int | None = None,
+        polarisation: str | None = None,
         faults: Faults | None = None,
     ) -> None:
         self.options = resolve_options(
@@ -55,20 +67,20 @@ class Emulator:
             baud=baud,
             latch_us=latch_us,
             latency_timer_ms=latency_timer_ms,
+            tiles=tiles,
+            polarisation=polarisation,
         )
-        device: Device = IrspDevice(self.options) if board == "irsp" else OpenSourceRisDevice()
         self._requests: deque[tuple[Callable[[], None], Future[None]]] = deque()
         self._stopping = False
         with ExitStack() as resources:
-            if port is None:
-                folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="irsctl-"))
-                port = os.path.join(folder, "board")
-            self.port = os.path.abspath(port)
-            check_link_path(self.port)
+            connector = resources.enter_context(closing(self._connector(port, resources)))
+            self.port = connector.port
             self._woken, self._wake = os.pipe()
             resources.callback(os.close, self._woken)
             resources.callback(os.close, self._wake)
-            self._machine = Machine(self.port, self.options, device, faults or Faults())
+            self._machine = Machine(
+                connector, self.options, _DEVICES[board](self.options), faults or Faults()
+            )
             resources.callback(self._machine.close)
             self.latches = LatchLog(self.port)
             self._resources = resources.pop_all()
@@ -107,7 +119,7 @@ class Emulator:
         self._ask(self._machine.reboot)
 
     def unplug(self) -> None:
-        """Remove the device and its link. The board loses power, and so its pattern."""
+        """Remove the device and its link, or stop the server. The board loses power, and so its pattern."""
         self._ask(self._machine.unplug)
 
     def replug(self) -> None:
@@ -127,6 +139,22 @@ class Emulator:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _connector(self, port: str | os.PathLike[str] | None, resources: ExitStack) -> Connector:
+        baud = self.options.baud
+        if port is not None and (address := tcp_address(port)):
+            return Server(*address)
+        if baud is None:
+            if port is not None:
+                raise InputError(
+                    f"port is {port}, but {self.options.board} is behind TCP: give tcp://127.0.0.1:PORT"
+                )
+            return Server("127.0.0.1", 0)
+        if port is None:
+            port = os.path.join(
+                resources.enter_context(tempfile.TemporaryDirectory(prefix="irsctl-")), "board"
+            )
+        return Terminal(os.path.abspath(port), baud)
 
     def _ask(self, request: Callable[[], None]) -> None:
         """Have the emulator's thread carry out `request`, and wait until it has."""

@@ -38,7 +38,10 @@ def make_daemon(make_board: Callable[..., Emulator]) -> Iterator[Callable[..., R
             ports = [board.port if isinstance(board, Emulator) else board for board in boards]
             given: dict[str, Any] = {"port": ports}
             if boards and isinstance(boards[0], Emulator):
-                given |= {"board": boards[0].options.board, "baud": boards[0].options.baud}
+                options = boards[0].options
+                given |= {"board": options.board, "baud": options.baud}
+                if options.board == "openris":
+                    given |= {"tiles": options.tiles, "polarisation": options.polarisation}
             return started.enter_context(RunningDaemon(**given | flags))
 
         yield start

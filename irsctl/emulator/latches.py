@@ -1,12 +1,17 @@
-"""What an emulated board really latched, and when: a ring in a mapped file beside the port's link."""
+"""What an emulated board really latched, and when: a ring in a mapped file beside the port's link.
+
+A TCP port has no link, so its file is in the folder for temporary files.
+"""
 
 import contextlib
 import fcntl
 import mmap
 import os
 import struct
+import tempfile
 from typing import NamedTuple, Self
 
+from irsctl.boards.transports import tcp_address
 from irsctl.model.errors import InputError, RunError
 
 CAUSES = ("host", "boot", "watchdog")
@@ -31,7 +36,11 @@ class Latch(NamedTuple):
 
 
 def log_path(port: str | os.PathLike[str]) -> str:
-    return f"{os.fspath(port)}.latches"
+    if (address := tcp_address(port)) is None:
+        return f"{os.fspath(port)}.latches"
+    host, number = address
+    host = "127.0.0.1" if host in ("localhost", "0.0.0.0") else host
+    return os.path.join(tempfile.gettempdir(), f"irsctl-{os.getuid()}-{host}-{number}.latches")
 
 
 class LatchLog:

@@ -9,16 +9,16 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 
-from irsctl.emulator.device import Action, Device, Latched, Reset
+from irsctl.boards.transports.serial_port import BAUD_TOLERANCE
+from irsctl.emulator.connector import Connector
+from irsctl.emulator.device import Action, Device, HangUp, Latched, Reset
 from irsctl.emulator.faults import Faults, Injector
 from irsctl.emulator.latches import LatchWriter
 from irsctl.emulator.options import EmulatorOptions
-from irsctl.emulator.terminal import Terminal, make_link, remove_link
 
 _BITS_PER_BYTE = 10  # 8N1
-_BAUD_TOLERANCE = 0.03
 _READ_AHEAD_NS = 5_000_000  # a longer backlog stays in the pty, and so pushes back on the host
-_READ_BYTES = 4096
+_MOST_NOISE_BYTES = 4096
 _WRITE_BYTES = 1024  # a long reply trickles out, as a pty cannot take it whole
 _NOISE_PERIOD_NS = 2_000_000
 
@@ -26,35 +26,32 @@ _NOISE_PERIOD_NS = 2_000_000
 class Machine:
     """Used by one thread, which waits for `descriptor` or `due_ns` and then calls `read` and `advance`."""
 
-    def __init__(self, port: str, options: EmulatorOptions, device: Device, faults: Faults) -> None:
+    def __init__(
+        self, connector: Connector, options: EmulatorOptions, device: Device, faults: Faults
+    ) -> None:
         self.counters: Counter[str] = Counter()
         self.tap: Callable[[bytes], None] | None = None
-        self._port = port
+        self._connector = connector
         self._options = options
         self._device = device
-        self._byte_ns = _BITS_PER_BYTE * 1e9 / options.baud
+        self._byte_ns = _BITS_PER_BYTE * 1e9 / options.baud if options.baud else 0.0
         self._latches: deque[tuple[float, Latched, float]] = deque()  # when, what, its first byte
-        self._replies: deque[tuple[float, bytes]] = deque()
+        self._replies: deque[tuple[float, bytes | HangUp]] = deque()
         self._first_byte_ns: float | None = None  # of the command that is arriving
         self._received_ns = self._busy_ns = self._sent_ns = self._deaf_ns = 0.0  # each lasts until then
         self._noisy_ns = self._stalled_ns = self._next_noise_ns = 0.0
         self._boot_at_ns = self._replug_at_ns = math.inf
         self._plugged = True
-        self._terminal = Terminal(options.baud)
-        try:
-            self._log = LatchWriter(port, options.elements, options.bits)
-        except BaseException:
-            self._terminal.close()
-            raise
+        self._log = LatchWriter(connector.port, options.elements, options.bits)
         now = time.monotonic_ns()
         self.inject(faults)
         self._log.append(bytes(options.elements), now, now, "boot")
         device.boot(now)  # it was switched on before any host came, so nobody hears its greeting
-        make_link(port, self._terminal.device)
+        connector.plug()
 
     def descriptor(self, now_ns: int) -> int | None:
         """Return what to wait on for the host's bytes, or None while the board is not reading."""
-        return self._terminal.descriptor if self._plugged and self._reads_from_ns() <= now_ns else None
+        return self._connector.descriptor if self._plugged and self._reads_from_ns() <= now_ns else None
 
     def due_ns(self, now_ns: int) -> float:
         due = min(
@@ -69,13 +66,16 @@ class Machine:
         return min(due, reads_from) if reads_from > now_ns else due
 
     def read(self, now_ns: int) -> None:
-        data = self._terminal.read(_READ_BYTES)
+        data = self._connector.read(self._device.read_bytes)
+        if data is None:
+            self._replies.clear()  # they were for the host that has left
+            return
         if self.tap:
             self.tap(data)
         if now_ns < self._noisy_ns:
             data = self._injector.garbage(len(data))
-        elif host_baud := self._wrong_baud():
-            data = self._injector.garble(data, host_baud, self._options.baud)
+        elif bauds := self._mismatched_bauds():
+            data = self._injector.garble(data, *bauds)
         for command in self._device.commands.findall(self._injector.to_board.apply(data)):
             self._receive(command, max(now_ns, self._received_ns))
 
@@ -88,9 +88,9 @@ class Machine:
             self._deliver(self._replies.popleft()[1], now_ns)
         if self._next_noise_ns <= now_ns < self._noisy_ns:
             self._next_noise_ns = now_ns + _NOISE_PERIOD_NS
-            count = min(math.ceil(_NOISE_PERIOD_NS / self._byte_ns), _READ_BYTES)
+            count = min(math.ceil(_NOISE_PERIOD_NS / max(self._byte_ns, 1)), _MOST_NOISE_BYTES)
             self.counters["noise"] += count
-            self._terminal.write(self._injector.garbage(count))
+            self._connector.write(self._injector.garbage(count))
         if self._injector.next_outage_ns <= now_ns:
             self._begin_outage(self._injector.take_outage(now_ns), now_ns)
         if self._replug_at_ns <= now_ns:
@@ -114,6 +114,8 @@ class Machine:
         if self._plugged:
             self.counters["reboot"] += 1
             self._power_off()
+            if self._device.is_its_own_server:
+                self._hang_up()
             self._boot_at_ns = time.monotonic_ns() + self._device.boot_ns
 
     def unplug(self) -> None:
@@ -122,21 +124,16 @@ class Machine:
         self.counters["unplug"] += 1
         self._power_off()
         self._plugged = False
-        remove_link(self._port, self._terminal.device)
-        # The next pty is opened while the old one still holds its name, so that their names differ.
-        old, self._terminal = self._terminal, Terminal(self._options.baud)
-        old.close()
+        self._connector.unplug()
 
     def replug(self) -> None:
         self._replug_at_ns = math.inf
         if not self._plugged:
+            self._connector.plug()
             self._plugged = True
             self._boot_at_ns = time.monotonic_ns() + self._device.boot_ns
-            make_link(self._port, self._terminal.device)
 
     def close(self) -> None:
-        remove_link(self._port, self._terminal.device)
-        self._terminal.close()
         self._log.close()
 
     def _running(self) -> bool:
@@ -145,9 +142,12 @@ class Machine:
     def _reads_from_ns(self) -> float:
         return max(self._stalled_ns, self._received_ns - _READ_AHEAD_NS, self._busy_ns - _READ_AHEAD_NS)
 
-    def _wrong_baud(self) -> int | None:
-        host_baud = self._terminal.host_baud()
-        return max(host_baud, 1) if abs(host_baud / self._options.baud - 1) > _BAUD_TOLERANCE else None
+    def _mismatched_bauds(self) -> tuple[int, int] | None:
+        """Return the host's speed and the board's, if they are too far apart to understand each other."""
+        host, board = self._connector.host_baud(), self._options.baud
+        if host is None or board is None or abs(host / board - 1) <= BAUD_TOLERANCE:
+            return None
+        return max(host, 1), board
 
     def _receive(self, command: bytes, start_ns: float) -> None:
         self._received_ns = start_ns + len(command) * self._byte_ns
@@ -173,6 +173,8 @@ class Machine:
                 self._latches.append((self._busy_ns, action, first_byte_ns))
             elif isinstance(action, Reset):
                 self.reboot()
+            elif isinstance(action, HangUp):
+                self._replies.append((max(self._busy_ns, self._sent_ns), action))
             else:
                 self._transmit(action)
 
@@ -190,12 +192,19 @@ class Machine:
                 due_ns = math.ceil(due_ns / timer_ns) * timer_ns
             self._replies.append((due_ns, reply[start:end]))  # a late one holds up the rest, as on a wire
 
-    def _deliver(self, reply: bytes, now_ns: int) -> None:
+    def _deliver(self, reply: bytes | HangUp, now_ns: int) -> None:
+        if isinstance(reply, HangUp):
+            self._hang_up()
+            return
         if now_ns < self._noisy_ns:
             return
-        if host_baud := self._wrong_baud():
-            reply = self._injector.garble(reply, self._options.baud, host_baud)
-        self._terminal.write(self._injector.to_host.apply(reply))
+        if bauds := self._mismatched_bauds():
+            reply = self._injector.garble(reply, *reversed(bauds))
+        self._connector.write(self._injector.to_host.apply(reply))
+
+    def _hang_up(self) -> None:
+        self._replies.clear()
+        self._connector.hang_up()
 
     def _begin_outage(self, outage: str, now_ns: int) -> None:
         over_ns = now_ns + self._injector.faults.outage_ms * 1e6

@@ -6,6 +6,7 @@ import string
 import numpy as np
 
 from irsctl.emulator.device import Action, Device, Latched, Reset
+from irsctl.emulator.options import EmulatorOptions
 
 ELEMENTS = 256
 
@@ -25,7 +26,7 @@ class OpenSourceRisDevice(Device):
     boot_ns = 530_000_000
     deaf_while_busy = True
 
-    def __init__(self) -> None:
+    def __init__(self, options: EmulatorOptions) -> None:
         self._line = bytearray()
         self._digits = b""
 

@@ -1,6 +1,7 @@
 """irsctl commands as child processes, so that they do not share this interpreter's lock."""
 
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -8,9 +9,12 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from irsctl.boards.transports.tcp import tcp_url
+from irsctl.emulator.options import resolve_options
 from irsctl.model.errors import RunError
 
 START_TIMEOUT_S = 60.0
+ANNOUNCEMENT = "Emulating "  # how `irsctl emulate` begins the line that says that it is ready
 _STOP_TIMEOUT_S = 20.0
 
 
@@ -40,12 +44,11 @@ def stop_process(process: subprocess.Popen[bytes]) -> int:
 def emulator_process(port: str | os.PathLike[str], **flags: object) -> Iterator[subprocess.Popen[bytes]]:
     """Run `irsctl emulate` with `flags` for the length of the block, which begins once `port` is there."""
     line = command_line("emulate", {"port": os.fspath(port), **flags})
-    old_link = _identity(port)
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen(line, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         try:
             deadline = time.monotonic() + START_TIMEOUT_S
-            while _identity(port) in (None, old_link):
+            while ANNOUNCEMENT.encode() not in os.pread(log.fileno(), 65_536, 0):
                 if process.poll() is not None or time.monotonic() > deadline:
                     log.seek(0)
                     raise RunError(
@@ -57,9 +60,9 @@ def emulator_process(port: str | os.PathLike[str], **flags: object) -> Iterator[
             stop_process(process)
 
 
-def _identity(path: str | os.PathLike[str]) -> tuple[int, int] | None:
-    try:
-        status = os.lstat(path)
-    except OSError:
-        return None
-    return status.st_ino, status.st_mtime_ns
+def spare_port(board: str, folder: str | os.PathLike[str]) -> str:
+    """Return a `port` for an emulator of that kind: a path in `folder`, or a free port of loopback."""
+    if resolve_options(board).baud is not None:
+        return os.path.join(folder, "board")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return tcp_url(*probe.getsockname())

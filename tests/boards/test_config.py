@@ -36,8 +36,19 @@ def test_plain_values_give_ports_and_the_kinds_baud_rate():
         ({"timeout_ms": float("nan")}, "timeout_ms is nan"),
         ({"tile_columns": 2}, "does not divide"),
         ({"wiring": "map.csv", "rotate": 90}, "already places every element"),
-        ({"frequency_ghz": 5.5}, "--surface"),
-        ({"board": "opensourceris", "frequency_ghz": 2.4}, "measured from 5.15 to 5.875"),
+        ({"board": "mine.py"}, "FILE.py:CLASS"),
+        ({"port": "socket://127.0.0.1:4000"}, "the only kind of URL"),
+        ({"port": "rfc2217://127.0.0.1:4000"}, "the only kind of URL"),
+        ({"port": "loop://"}, "the only kind of URL"),
+        ({"port": "tcp://127.0.0.1"}, "must be tcp://HOST:PORT"),
+        ({"port": "tcp://127.0.0.1:70000"}, "must be tcp://HOST:PORT"),
+        ({"port": "tcp://:4000"}, "must be tcp://HOST:PORT"),
+        ({"port": "tcp://[::1:4000"}, "must be tcp://HOST:PORT"),
+        ({"board": "openris"}, "give tcp://HOST:13591"),
+        ({"tiles": 2}, "for --board openris"),
+        ({"board": "openris", "port": "tcp://127.0.0.1", "tiles": 4}, "tiles is 4"),
+        ({"board": "openris", "port": "tcp://127.0.0.1", "tiles": 3, "tile_columns": 2}, "does not divide"),
+        ({"board": "openris", "port": "tcp://127.0.0.1", "polarisation": "vertical"}, "both, first, second"),
     ],
 )
 def test_a_bad_value_is_refused_by_name(values, message):
@@ -50,10 +61,19 @@ def test_a_missing_port_is_asked_for():
         BoardConfig.from_plain({})
 
 
-def test_opensourceris_needs_a_frequency_or_a_table():
-    config = BoardConfig(port="a", board="opensourceris")
+@pytest.mark.parametrize(
+    ("board", "frequency_ghz", "message"),
+    [
+        ("opensourceris", None, "--frequency-ghz"),
+        ("opensourceris", 2.4, "measured from 5.15 to 5.875"),
+        ("openris", 3.8, "only at 3.5 GHz"),
+        ("irsp", 5.5, "--surface"),
+    ],
+)
+def test_states_that_are_not_known_at_the_carrier_need_a_table(board, frequency_ghz, message):
+    config = BoardConfig(port="tcp://127.0.0.1:4000", board=board, frequency_ghz=frequency_ghz)
     config.check_reflections(has_table=True)
-    with pytest.raises(InputError, match="--frequency-ghz"):
+    with pytest.raises(InputError, match=message):
         config.check_reflections(has_table=False)
 
 

@@ -9,8 +9,10 @@ from contextlib import closing, contextmanager
 
 import pytest
 
+from irsctl.boards.check import check_patterns
 from irsctl.boards.config import BoardConfig, open_board
 from irsctl.boards.irsp import conformance
+from irsctl.boards.transports.serial_port import SerialTransport
 from irsctl.emulator import Emulator
 from tests.firmware import from_the_page as page
 from tests.firmware.from_the_page import PageBoard
@@ -39,10 +41,14 @@ def behind_a_pty(board):
         os.close(near)
 
 
+def outcomes_at(port, seconds):
+    with closing(SerialTransport(port, 921_600)) as transport:
+        transport.open()
+        return list(conformance.check_irsp(transport, seconds))
+
+
 def failures(port, seconds=10):
-    return {
-        each.check: each.detail for each in conformance.check_irsp(port, 921_600, seconds) if not each.passed
-    }
+    return {each.check: each.detail for each in outcomes_at(port, seconds) if not each.passed}
 
 
 @pytest.mark.parametrize(("elements", "bits"), [(1, 1), (256, 1), (1001, 3)])
@@ -119,7 +125,7 @@ def test_a_broken_board_fails(monkeypatch, check, method, broken, detail):
 
 def test_a_wrong_baud_rate_fails_the_handshake_and_nothing_else_is_tried():
     with Emulator(baud=115_200) as emulator:
-        [outcome] = conformance.check_irsp(emulator.port, 921_600, 0.3)
+        [outcome] = outcomes_at(emulator.port, 0.3)
     assert (outcome.check, outcome.passed) == ("handshake", False)
     assert "--baud" in outcome.detail
 
@@ -128,8 +134,8 @@ def test_an_opensourceris_passes_until_its_link_is_damaged():
     with Emulator(board="opensourceris") as emulator:
         config = BoardConfig(port=emulator.port, board="opensourceris", read_back_every=1, timeout_ms=2000)
         with closing(open_board(config)) as board:
-            assert [each.passed for each in conformance.check_patterns(board, 30)] == [True] * 7
-            outcomes = conformance.check_patterns(board, 0.3)
+            assert [each.passed for each in check_patterns(board, 30)] == [True] * 7
+            outcomes = check_patterns(board, 0.3)
             assert next(outcomes).passed
             emulator.inject(bit_flip=0.5)
             assert not next(outcomes).passed

@@ -1,6 +1,7 @@
 """The driver against the C core, over a wire and a clock that the test controls."""
 
 import contextlib
+import itertools
 import random
 import socket
 import time
@@ -10,7 +11,8 @@ import pytest
 
 from irsctl._native import irsp_codec
 from irsctl._native.irsp_driver import IrspBoard
-from irsctl.boards.transports.serial_port import Port
+from irsctl.boards.board import Transport
+from irsctl.boards.transports.serial_port import SerialTransport
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator import Emulator
 from irsctl.model.errors import InputError
@@ -20,25 +22,32 @@ READ_SIZE = 4096
 SAFE, A, B = bytes(4), b"\1\2\3\0", b"\3\3\0\1"
 
 
-class Rig(Port):
-    """Takes the place of the driver's port. Frames wait in `to_board` and `to_host` until delivered."""
+class Rig(Transport):
+    """The driver's transport. Frames wait in `to_board` and `to_host` until delivered."""
 
-    def __init__(self, elements=4, bits=2, baud=921_600, firmware=None, timeout_ms=100, **options):
+    def __init__(
+        self, elements=4, bits=2, baud=921_600, firmware=None, timeout_ms=100, connected=True, **options
+    ):
         super().__init__("rig", baud)
         self.firmware = firmware or irsp_codec.Firmware(elements, bits)
         self.firmware.take_output()
         self.written, self.to_host, self.now = [], [], 0
-        self.board = IrspBoard("rig", baud, timeout_ms=timeout_ms, **options)
-        self.board.port = self
-        self.run(0)
-
-    def open(self):
+        self.board = IrspBoard(self, timeout_ms=timeout_ms, **options)
         self.near, self.far = socket.socketpair(type=socket.SOCK_DGRAM)  # datagrams keep the frames apart
         self.near.setblocking(False)
         self.far.setblocking(False)
-        self.fd = self.near.fileno()
         weakref.finalize(self, self.near.close)
         weakref.finalize(self, self.far.close)
+        self.run(0, connected)
+
+    def open(self):
+        self.fd = self.near.fileno()
+
+    def close(self):
+        self.fd = -1
+
+    def advice(self):
+        return "Check the rig."
 
     @property
     def to_board(self):
@@ -46,9 +55,6 @@ class Rig(Port):
             while True:
                 self.written.append(self.far.recv(65_536))
         return self.written
-
-    def discard_output(self):
-        pass
 
     def board_hears(self, data=None):
         self.firmware.feed(self.to_board.pop(0) if data is None else data, self.now)
@@ -241,10 +247,62 @@ def test_a_shorter_stall_is_not_blamed_on_the_board(rig):
 def test_a_silent_board_gets_a_hint_and_is_taken_back(rig):
     rig.run(3000, connected=False)
     assert rig.board.confirmed is None
-    assert "--baud" in rig.board.problem
+    assert rig.board.problem == "no answer came from rig. Check the rig."
     assert len(rig.board.notices) == 1
-    rig.run(0)
+    rig.run(2000)
     assert (rig.board.confirmed, rig.board.counters["watchdog_trips"]) == (SAFE, 1)
+
+
+def silences_ms(rig, seconds):
+    """Drop whatever the driver sends for that long, and return the gaps between its requests."""
+    times = []
+    for _ in range(seconds * 100):
+        rig.run(10, connected=False)
+        times += [rig.now // MS] * len(rig.to_board)
+        rig.to_board.clear()
+        rig.to_host.clear()
+    return [later - earlier for earlier, later in itertools.pairwise(times)]
+
+
+def test_a_silent_port_is_reopened_with_growing_pauses_that_start_afresh_once_it_has_answered(rig):
+    for _ in range(2):
+        opens = rig.board.counters["opens"]
+        gaps = silences_ms(rig, 30)
+        pauses = [gap for gap in gaps if gap > 500]
+        assert max(gaps[:5]) < 500
+        assert [pause // 1000 for pause in pauses] == [0, 0, 1, 2, 4, 8, 8]
+        assert rig.board.counters["opens"] - opens == len(pauses) + 1
+        rig.run(9000)
+        rig.latch(B)
+
+
+@pytest.mark.parametrize(("resets", "found_by_s"), [(True, 4), (False, 12)])
+def test_a_bootloader_that_stays_while_it_is_spoken_to_is_left_to_end(resets, found_by_s):
+    """As a Mega's: it ends a second after a reset, or seven after the last byte that it has heard."""
+    rig = Rig(connected=False)
+    ends_ns, opens = 1000 * MS, 1
+    while rig.now < ends_ns < 60_000 * MS:
+        if rig.to_board:
+            rig.to_board.clear()
+            ends_ns = rig.now + 7000 * MS
+        rig.run(10, connected=False)
+        if resets and rig.board.counters["opens"] > opens:
+            ends_ns, opens = rig.now + 1000 * MS, opens + 1
+    rig.firmware.reboot()
+    rig.run(0)
+    rig.latch(A)
+    assert rig.now < found_by_s * 1000 * MS
+
+
+def test_noise_does_not_lengthen_the_pauses(rig):
+    for _ in range(3000):
+        rig.run(10, connected=False)
+        rig.to_board.clear()
+        rig.to_host.clear()
+        rig.host_hears(b"noise")
+    assert "only garbled bytes" in rig.board.problem
+    rig.run(1000)
+    rig.latch(B)
 
 
 def test_timeouts_and_the_watchdog_stretch_with_the_wire():
@@ -343,7 +401,7 @@ def test_confirmed_is_never_wrong_when_frames_are_lost_damaged_reordered_and_rep
 
 
 def test_over_a_pty_it_starts_first_sends_the_largest_pattern_and_survives_a_replug(tmp_path):
-    board = IrspBoard(tmp_path / "board", 4_000_000, watchdog_ms=0, timeout_ms=1000)
+    board = IrspBoard(SerialTransport(tmp_path / "board", 4_000_000), watchdog_ms=0, timeout_ms=1000)
     assert wait_for(board, lambda: "does not exist" in board.problem, 30)
     with Emulator(str(tmp_path / "board"), elements=16384, bits=8, baud=4_000_000) as emulator:
         assert wait_for(board, lambda: board.ready, 30)

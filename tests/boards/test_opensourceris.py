@@ -81,7 +81,7 @@ def test_one_command_is_in_flight_and_ok_confirms_it(script):
 
 @pytest.mark.parametrize("states", [bytes(255), bytes([2]) * 256])
 def test_a_pattern_of_another_board_is_refused(script, states):
-    with pytest.raises(InputError, match="256 states, each 0 or 1"):
+    with pytest.raises(InputError, match="the pattern has"):
         script.board.send(states, 0)
 
 

@@ -6,7 +6,7 @@ import pytest
 from serial.tools import list_ports
 from serial.tools.list_ports_common import ListPortInfo
 
-from irsctl.boards.transports.serial_port import Port
+from irsctl.boards.transports.serial_port import SerialTransport
 from irsctl.cli.app import main
 from irsctl.emulator import Emulator
 from tests.boards.test_conformance import behind_a_pty
@@ -75,7 +75,7 @@ def test_check_exits_with_the_verdict(irsctl_board):
 def test_missing_and_busy_ports_get_the_remedy(irsctl_board, tmp_path, command):
     assert "irsctl board list" in irsctl_board(*command, "--port", tmp_path / "nothing", status=1)
     assert "--port" in irsctl_board(*command, status=2)
-    with Emulator() as emulator, closing(Port(emulator.port, 921_600)) as holder:
+    with Emulator() as emulator, closing(SerialTransport(emulator.port, 921_600)) as holder:
         holder.open()
         assert "is busy" in irsctl_board(*command, "--port", emulator.port, status=1)
 

@@ -14,7 +14,8 @@ PATIENCE_S = 30
 def connected(*emulators, **config):
     """Yield the driver for these emulators, ready. By default no load on the machine can time it out."""
     options = emulators[0].options
-    given = {"board": options.board, "baud": options.baud, "timeout_ms": 10_000, "watchdog_ms": 0, **config}
+    given = {"board": options.board, "baud": options.baud, "timeout_ms": 10_000, "watchdog_ms": 0}
+    given |= {"tiles": options.tiles, "polarisation": options.polarisation, **config}
     with contextlib.closing(open_board(BoardConfig(port=tuple(e.port for e in emulators), **given))) as board:
         settle(board)
         yield board

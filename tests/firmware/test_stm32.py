@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from irsctl import Channel
-from irsctl._native.irsp_driver import IrspBoard
-from irsctl.boards.irsp.conformance import check_irsp
+from irsctl.boards.config import BoardConfig, open_board
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator.daemon import RunningDaemon
+from tests.boards.test_conformance import outcomes_at
 
 FOLDER = Path(__file__).parents[2] / "firmware_proto"
 ELEMENTS, BITS = 20, 2
@@ -67,7 +67,7 @@ def shift_register_outputs(log):
 
 
 def test_the_image_passes_the_conformance_check(chip):
-    outcomes = list(check_irsp(chip.port, 921_600, seconds=20))
+    outcomes = outcomes_at(chip.port, seconds=20)
     assert [each for each in outcomes if not each.passed] == []
     assert len(outcomes) == 10
 
@@ -108,7 +108,7 @@ def test_the_daemon_drives_the_pins_through_a_reset_and_a_kill(chip):
         assert decide(daemon, client, 5) == chip.outputs() != bytes(ELEMENTS)
         daemon.process.kill()
 
-    with closing(IrspBoard(chip.port, passive=True, timeout_ms=1000)) as watcher:
+    with closing(open_board(BoardConfig(port=chip.port, timeout_ms=1000), passive=True)) as watcher:
         assert wait_for(watcher, lambda: watcher.confirmed == bytes(ELEMENTS), 60)
         assert chip.outputs() == bytes(ELEMENTS)
 

@@ -3,7 +3,6 @@
 import struct
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 from irsctl._native import irsp_codec
 from irsctl._native.irsp_codec import (
@@ -19,22 +18,13 @@ from irsctl._native.irsp_codec import (
     STALE,
     TRIPPED,
 )
-from irsctl.boards.board import Board
+from irsctl.boards.board import Transport
+from irsctl.boards.check import Outcome
 from irsctl.boards.irsp.conformance_link import Link, Violation, require
 from irsctl.boards.irsp.handshake import SEQ_MASK, claim_seq
-from irsctl.boards.patterns import parse_pattern
-from irsctl.boards.transports.serial_port import Port
-from irsctl.boards.waiting import wait_for
 
 _WATCHDOG_MS = 500
 _PAUSE_SECONDS = 0.002  # in which a board may send a notice, before the next request
-
-
-@dataclass(frozen=True)
-class Outcome:
-    check: str
-    passed: bool
-    detail: str = ""  # what the board did wrong
 
 
 def _set_and_read_back(link: Link) -> None:
@@ -183,7 +173,7 @@ def _counters(link: Link) -> None:
 
 
 def _watchdog(link: Link) -> None:
-    wire_ms = link.port.wire_ns(irsp_codec.wire_size(link.info["max_payload"])) // 1_000_000
+    wire_ms = link.transport.wire_ns(irsp_codec.wire_size(link.info["max_payload"])) // 1_000_000
     asked, limit = _WATCHDOG_MS + 2 * (wire_ms + link.info["latch_us"] // 1000), link.info["max_watchdog_ms"]
     first, second = link.set_new_pattern()
     safe_patterns = []
@@ -226,41 +216,14 @@ CHECKS: dict[str, Callable[[Link], None]] = {
 }
 
 
-def check_irsp(path: str, baud: int, seconds: float) -> Iterator[Outcome]:
-    """Yield each check's outcome as it ends. Each reply may take `seconds`. Raises PortError."""
-    port = Port(path, baud)
-    port.open()
-    try:
-        link = Link(port, seconds)
-        handshake = _attempt("handshake", link, Link.greet)
-        yield handshake
-        if handshake.passed:
-            for name, check in CHECKS.items():
-                yield _attempt(name, link, Link.claim, check)
-    finally:
-        port.close()
-
-
-def check_patterns(board: Board, seconds: float) -> Iterator[Outcome]:
-    """Check a board of any kind through its driver, which should be set to read every pattern back."""
-    connected = wait_for(board, lambda: board.ready, seconds)
-    yield Outcome("handshake", connected, board.problem)
-    if not connected or board.info is None:
-        return
-    for name in ("ones", "checkerboard", "left-half", "element:0", "random:1", "zeros"):
-        states = parse_pattern(name, board.info)
-        problems: list[str] = []
-
-        def settled(problems: list[str] = problems) -> bool:
-            if board.in_flight is None:
-                problems.append(board.problem)
-            return board.ready
-
-        if board.ready:
-            board.send(states, time.monotonic_ns())
-        wait_for(board, settled, seconds)
-        problem = next(filter(None, problems), "" if board.confirmed == states else "it was not confirmed")
-        yield Outcome(f"set and read back {name}", not problem, problem)
+def check_irsp(transport: Transport, seconds: float) -> Iterator[Outcome]:
+    """Yield each check's outcome as it ends. `transport` is open, and each reply may take `seconds`."""
+    link = Link(transport, seconds)
+    handshake = _attempt("handshake", link, Link.greet)
+    yield handshake
+    if handshake.passed:
+        for name, check in CHECKS.items():
+            yield _attempt(name, link, Link.claim, check)
 
 
 def _attempt(name: str, link: Link, *steps: Callable[[Link], object]) -> Outcome:

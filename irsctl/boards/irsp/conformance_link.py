@@ -8,8 +8,8 @@ from collections import deque
 
 from irsctl._native import irsp_codec
 from irsctl._native.irsp_codec import CLAIM, COUNTERS, HELLO, OK, READ, REPLY, SET
+from irsctl.boards.board import Transport
 from irsctl.boards.irsp.handshake import SEQ_MASK, claim_seq, fault_in_info, parse_counters
-from irsctl.boards.transports.serial_port import Port
 
 _KINDS = {
     getattr(irsp_codec, name): name
@@ -36,8 +36,8 @@ class Link:
 
     info: "irsp_codec.Info"
 
-    def __init__(self, port: Port, seconds: float) -> None:
-        self.port, self.seconds = port, seconds
+    def __init__(self, transport: Transport, seconds: float) -> None:
+        self.transport, self.seconds = transport, seconds
         self.seq = claim_seq(0)
         self.notices: list[int] = []  # their statuses
         self.random = random.Random(0)
@@ -51,20 +51,18 @@ class Link:
         reply = None
         while reply is None and time.monotonic() < end:
             self.write(self.frame(HELLO))
-            retry = time.monotonic() + _GREETING_SECONDS + self.port.wire_ns(100) / 1e9
+            retry = time.monotonic() + _GREETING_SECONDS + self.transport.wire_ns(100) / 1e9
             while reply is None and self._fill(retry):
                 frame = self._frames.popleft()
                 if frame and frame[:2] == (HELLO | REPLY, self.seq):
                     reply = frame[2][1:]
         if reply is None:
-            raise Violation(
-                f"no reply to HELLO at {self.port.baud} baud. Check --baud, --board and the power"
-            )
+            raise Violation(f"no reply to HELLO. {self.transport.advice()}")
         info = irsp_codec.read_info(reply)
         if (fault := fault_in_info(reply)) or info is None:
             raise Violation(f"the board {fault}")
         self.info = info
-        self._work_seconds = self.port.wire_ns(irsp_codec.wire_size(info["max_payload"])) / 1e9
+        self._work_seconds = self.transport.wire_ns(irsp_codec.wire_size(info["max_payload"])) / 1e9
         self._work_seconds += min(info["latch_us"] / 1e6, 10)
         self.notices.clear()
 
@@ -82,11 +80,13 @@ class Link:
 
     def write(self, data: bytes) -> None:
         """Return once `data` has had time to cross the wire."""
-        crossed = time.monotonic() + self.port.wire_ns(len(data)) / 1e9
-        self.port.write(data)
-        while self.port.backlog:
-            require(select.select((), (self.port.fd,), (), self.seconds)[1], "the board has stopped reading")
-            self.port.pump()
+        crossed = time.monotonic() + self.transport.wire_ns(len(data)) / 1e9
+        self.transport.write(data)
+        while self.transport.backlog:
+            require(
+                select.select((), (self.transport.fd,), (), self.seconds)[1], "the board has stopped reading"
+            )
+            self.transport.pump()
         time.sleep(max(0, crossed - time.monotonic()))
 
     def ask(
@@ -142,8 +142,8 @@ class Link:
     def _fill(self, end: float) -> bool:
         while not self._frames:
             left = end - time.monotonic()
-            if select.select((self.port.fd,), (), (), max(0, left))[0]:
-                self._frames.extend(self._parser.feed(self.port.read()))
+            if select.select((self.transport.fd,), (), (), max(0, left))[0]:
+                self._frames.extend(self._parser.feed(self.transport.read()))
             if left <= 0:
                 break
         return (

@@ -31,9 +31,14 @@ _MEASURED = np.array(
 )
 
 
-def opensourceris_states(frequency_ghz: float) -> ComplexArray:
+def opensourceris_states(frequency_ghz: float | None) -> ComplexArray:
     """Return the reflections of states 0 and 1, interpolated in dB and in unwrapped phase."""
     measured_ghz = _MEASURED[:, 0]
+    if frequency_ghz is None:
+        raise InputError(
+            "the states of an OpenSourceRIS board depend on the carrier: give --frequency-ghz "
+            f"({measured_ghz[0]:g} to {measured_ghz[-1]:g}), or a table of your own with --surface"
+        )
     if not measured_ghz[0] <= frequency_ghz <= measured_ghz[-1]:
         raise InputError(
             f"frequency_ghz is {frequency_ghz:g}, but the OpenSourceRIS board was measured from "

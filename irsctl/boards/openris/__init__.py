@@ -1,0 +1,1 @@
+"""The OpenRIS surface, through the server on its Raspberry Pi."""
