@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.boards.board import Board, BoardInfo
-from irsctl.files.text import read_text
 from irsctl.files.versions import check_version
 from irsctl.model.errors import InputError, printable
+from irsctl.model.text import read_text
 
 # A grid of the surface's elements, which holds the board's own number for each.
 Wiring = NDArray[np.intp]

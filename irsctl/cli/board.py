@@ -17,7 +17,7 @@ from irsctl.boards.waiting import wait_for
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.options import JsonFlag
 from irsctl.cli.output import print_json
-from irsctl.files.atomic import check_writable
+from irsctl.model.atomic import check_writable
 from irsctl.model.errors import InputError, RunError, printable
 
 app = typer.Typer(
