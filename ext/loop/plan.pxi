@@ -17,6 +17,7 @@ from irsctl.wire.messages import OUTPUTS
 from irsctl.model.design import STATUSES
 
 cdef tuple status_names = tuple(status.encode() for status in STATUSES)
+cdef int INFEASIBLE = STATUSES.index("infeasible")
 
 
 ctypedef struct block:
@@ -37,6 +38,7 @@ cdef class DecisionFrame:
 
     cdef uint8_t *data
     cdef size_t room, size, switching_at
+    cdef readonly bint infeasible
 
     def __dealloc__(self):
         global spare_count
@@ -111,4 +113,5 @@ cdef Plan make_plan(
     plan.cut_short, plan.solve_ns = result.status == IRS_DEADLINE, <int64_t>(solve_us * 1000)
     plan.decision = DecisionFrame.__new__(DecisionFrame)
     plan.decision.write(&decision)
+    plan.decision.infeasible = result.status == INFEASIBLE
     return plan

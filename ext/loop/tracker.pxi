@@ -91,6 +91,7 @@ cdef class Tracker:
         if design is None:
             engine = solving.make_engine(self.settings, channel)
             design = solving.solve(engine, channel, states, is_long)
+            solving.check_figures(self.settings, channel)
         # Only now, so that a refused channel leaves the warm start alone.
         self.engine, self.layout = engine, arrival.estimate.layout
         self.direct = None if is_long else engine

@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-import msgspec
 import typer
 
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.options import Flag, flag_group, setting_flags
+from irsctl.cli.output import print_json
 
 LOOP_FLAGS = {
     "stale_ms": Flag(float, "Hold when the newest estimate is older than this. Default 1000."),
@@ -84,7 +84,5 @@ def command(
         for number in endings:
             signal.signal(number, lambda *_: daemon.stop())
         if as_json:
-            print(
-                msgspec.json.encode(daemon.addresses | {"metrics": daemon.metrics_url}).decode(), flush=True
-            )
+            print_json(daemon.addresses | {"metrics": daemon.metrics_url}, one_line=True)
         daemon.run()

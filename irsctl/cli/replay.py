@@ -64,7 +64,7 @@ def command(
     if report["different"]:
         raise RunError(
             f"{report['different']:,} decisions differ, from seq {report['first_different_seq']} on: "
-            "was the recording made by another version or build of irsctl?"
+            "was the recording made by another build of irsctl, or changed?"
         )
 
 

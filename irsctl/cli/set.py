@@ -41,12 +41,21 @@ def command(
         asked[name] = defaults[name]
     with Client(**connection) as client:
         settings = client.configure(**asked)
+    _warn(settings, changes)
     if as_json:
         print_json(settings)
         return
     for name, value in settings.items():
         if name in asked or not asked:
             console.print(printable(f"{name} = {'none' if value in (None, '') else value}"))
+
+
+def _warn(in_force: dict[str, Any], typed: dict[str, Any]) -> None:
+    from irsctl.model import cautions
+    from irsctl.model.settings import Settings
+
+    deltas = {name: in_force[name] for name in ("delta", "eve_delta") if name in typed}
+    cautions.warn_of_settings(Settings(mode=in_force["mode"], surface=typed.get("surface"), **deltas), typed)
 
 
 def _defaults() -> dict[str, Any]:

@@ -15,6 +15,7 @@ from rich.text import Text
 from irsctl.cli.client_options import client_flags
 from irsctl.cli.options import JsonFlag
 from irsctl.cli.output import console, print_json
+from irsctl.cli.page import serve_page, web_flags
 from irsctl.model.errors import InputError, RunError, printable
 
 if TYPE_CHECKING:
@@ -26,8 +27,10 @@ _DAY_S = 86_400
 
 
 @client_flags("control")
+@web_flags
 def command(
     connection: dict[str, Any],
+    web: dict[str, Any],
     watch: Annotated[bool, typer.Option("--watch", help="Keep the view up to date, until Ctrl-C.")] = False,
     interval: Annotated[float, typer.Option(help="Seconds between updates, with --watch.")] = 0.5,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for the daemon.")] = 3.0,
@@ -45,6 +48,11 @@ def command(
     for name, seconds in (("interval", interval), ("timeout", timeout)):
         if not 0.01 <= seconds <= _DAY_S:
             raise InputError(f"{name} is {seconds:g}, but must be from 0.01 to {_DAY_S:,} seconds")
+    if web and as_json:
+        raise InputError("--web serves a page, and --json prints: give one of them")
+    if web:
+        serve_page(connection, web, interval, timeout)
+        return
     # Given only a control address, a client does not subscribe to the decisions.
     with Client(**{"control": DEFAULT_CONTROL, **connection}, timeout=timeout) as client:
         if watch:
@@ -78,7 +86,7 @@ def _watch_json(client: "Client", interval: float) -> None:
             report = plain(client.status())
         except RunError as error:
             report = {"error": str(error)}
-        print(msgspec.json.encode(report).decode(), flush=True)
+        print_json(report, one_line=True)
         time.sleep(interval)
 
 
@@ -130,7 +138,8 @@ def _summary(status: "Status") -> Table:
         *(f"{name} {outcome}" for name, outcome in status.realtime.items()),
     ]
     table.add_row("daemon", Text(printable(", ".join(daemon))))
-    described = f"{board.kind} on {board.port} at {board.baud} baud"
+    described = board.kind + (f" on {board.port}" if board.port else "")
+    described += f" at {board.baud} baud" if board.baud else ""
     if board.elements is not None:
         described += f", {board.elements} {board.bits}-bit elements ({board.firmware})"
     table.add_row("board", Text(printable(described)))
@@ -140,8 +149,14 @@ def _summary(status: "Status") -> Table:
         secrecy = "" if decision.ssr is None else f", sum secrecy rate {decision.ssr:.3f} bit/s/Hz"
         line = f"seq {decision.seq}, {decision.status}{secrecy}, {status.decisions_per_s:,.0f} a second"
         table.add_row("decision", Text(printable(line), "green" if decision.status == "ok" else "yellow"))
+        if status.underserved:
+            table.add_row(
+                "", Text(f"out of reach for user {', '.join(map(str, status.underserved))}", "yellow")
+            )
     elif hold is not None:
         table.add_row("HOLD", Text(printable(f"{hold.reason}: {hold.detail}"), style="bold red"))
+    if status.learning is not None:
+        table.add_row("learnt δ", _learning(status.learning))
     if (sounding := status.sounding).number:
         line = f"number {sounding.number}, {sounding.state}, {sounding.done} of {sounding.count} probes"
         table.add_row("sounding", Text(printable(f"{line}. {sounding.problem}".strip())))
@@ -150,6 +165,13 @@ def _summary(status: "Status") -> Table:
         style = "red" if recording["problem"] or recording["dropped"] else ""
         table.add_row("recording", Text(printable(recording["problem"] or line), style))
     return table
+
+
+def _learning(learning: dict[str, Any]) -> Text:
+    line = f"{learning['delta']:.3g} for the users, {learning['eve_delta']:.3g} for Eve"
+    if learning["broken_share"] is not None:
+        line += f", {learning['broken_share']:.2%} of promises broken"
+    return Text(line) if learning["settled"] else Text(f"{line}, still learning", "yellow")
 
 
 def _columns(first: str, *others: str) -> Table:

@@ -1,5 +1,7 @@
 """Puts the native controller together with the Python parts that it calls on rare events."""
 
+from collections.abc import Callable
+
 from irsctl._native.loop import Controller, Planner
 from irsctl.boards.board import Board
 from irsctl.daemon.config import LoopOptions
@@ -15,7 +17,9 @@ def make_controller(
     settings: Settings,
     options: LoopOptions | None = None,
     sounding: SoundingOptions | None = None,
-    solving: Solving | None = None,
+    attend: Callable[[], None] = lambda: None,
 ) -> Controller:
-    tally, planner = Tally(), Planner(settings, options or LoopOptions(), solving or Solving())
+    """`attend` is called every few milliseconds while a long solve keeps a step from returning."""
+    tally = Tally()
+    planner = Planner(settings, options or LoopOptions(), Solving(tally, attend))
     return Controller(board, planner, Sounder(board, planner, sounding or SoundingOptions(), tally), tally)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ import msgspec
 from irsctl.boards.config import BOARD_KEYS, BoardConfig, check_range
 from irsctl.files.tables import load_surface
 from irsctl.files.toml import read_toml
+from irsctl.model import cautions
 from irsctl.model.errors import InputError, printable, suggestion
 from irsctl.model.settings import SETTING_NAMES, Settings
 from irsctl.sounding.session import SoundingOptions
@@ -111,13 +112,16 @@ class DaemonConfig:
     loop: LoopOptions
     process: ProcessOptions
     sounding: SoundingOptions
+    warnings: tuple[str, ...] = ()  # of settings that would flatter the figures
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> DaemonConfig:
         """Return the config for a flat map of CONFIG_KEYS, or refuse it by name."""
         _check_keys(plain)
+        settings = Settings.from_plain(_setting_changes(plain))
         config = cls(
-            settings=Settings.from_plain(_setting_changes(plain)),
+            settings=settings,
+            warnings=settings_warnings(settings, plain.keys()),
             loop=_convert(LoopOptions, plain),
             process=_convert(ProcessOptions, plain),
             sounding=_sounding_options(plain),
@@ -140,6 +144,11 @@ def load_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
     changes = _setting_changes(_read(path))
     checked = Settings.from_plain(changes)
     return {name: getattr(checked, name) for name in changes}
+
+
+def settings_warnings(settings: Settings, given: Collection[str]) -> tuple[str, ...]:
+    found = cautions.unused_delta(settings, given), cautions.amplification("surface", settings.surface)
+    return tuple(filter(None, found))
 
 
 def changed(

@@ -19,7 +19,6 @@ from irsctl.daemon.gate import Gate
 from irsctl.daemon.log import Journal
 from irsctl.daemon.requests import Control
 from irsctl.daemon.sockets import Endpoint, check_address
-from irsctl.daemon.solving import Solving
 from irsctl.model.errors import InputError, RunError
 from irsctl.recording.recorder import Recorder
 from irsctl.wire.addresses import is_loopback
@@ -72,6 +71,8 @@ class Daemon:
             raise RunError("this daemon has been closed")
         process = self.config.process
         self._journal.say(INFO, ", ".join(f"{name} at {address}" for name, address in self.addresses.items()))
+        for warning in self.config.warnings:
+            self._journal.say(WARNING, warning)
         self._realtime = realtime.tune(process.cpu, process.priority, process.busy_poll)
         for name, outcome in self._realtime.items():
             self._journal.say(INFO if outcome == realtime.GRANTED else WARNING, f"{name}: {outcome}")
@@ -87,6 +88,7 @@ class Daemon:
         """Return a snapshot. Any thread may call this."""
         controller = self.controller
         in_force, counters = controller.in_force, controller.count_events()
+        decision = None if isinstance(in_force, Hold) else in_force.read()
         if self._gate is not None:
             counters["refused_keys"] = self._gate.refused
         seconds_in, promised_bits_per_hz = controller.airtime.totals(monotonic_ns())
@@ -100,7 +102,7 @@ class Daemon:
             board=status.describe_board(self._board, self.config.board, controller.planner.mismatch),
             settings=status.describe_settings(controller.planner),
             hold=in_force if isinstance(in_force, Hold) else None,
-            decision=None if isinstance(in_force, Hold) else in_force.read(),
+            decision=decision,
             decisions_per_s=self._decisions_per_s,
             counters=counters,
             last_rejection=controller.tally.last_rejection,
@@ -110,6 +112,7 @@ class Daemon:
             sounding=controller.sounder.progress(),
             seconds_in=seconds_in,
             promised_bits_per_hz=promised_bits_per_hz,
+            underserved=status.underserved(decision, controller.planner.settings),
         )
 
     def _open(self, cleanup: contextlib.ExitStack) -> None:
@@ -123,7 +126,7 @@ class Daemon:
         self._journal = cleanup.enter_context(contextlib.closing(Journal()))
         self._board = cleanup.enter_context(contextlib.closing(open_board(config.board)))
         self.controller = make_controller(
-            self._board, config.settings, config.loop, config.sounding, Solving(self._attend)
+            self._board, config.settings, config.loop, config.sounding, self._attend
         )
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         cleanup.callback(context.destroy)

@@ -7,6 +7,7 @@ import queue
 import threading
 
 from irsctl._native.loop import Controller
+from irsctl.daemon.status import underserved
 from irsctl.model.errors import printable
 from irsctl.wire.messages import Hold
 
@@ -44,6 +45,7 @@ class Journal:
         self._holds: dict[str, str] = {}  # each reason's last detail, since the last report
         self._state = self._recording_problem = ""
         self._info: object = None
+        self._underserved: list[int] = []
 
     def say(self, level: int, line: str) -> None:
         self._writer.put(level, line)
@@ -83,8 +85,19 @@ class Journal:
         if self._state and not isinstance(controller.in_force, Hold):
             self._state = ""
             self.event("publishing decisions")
+        self._report_underserved(controller)
         for notes in (board.notices, controller.tally.notices, controller.tally.news, self._holds):
             notes.clear()
+
+    def _report_underserved(self, controller: Controller) -> None:
+        frame = controller.in_force
+        if isinstance(frame, Hold):
+            return
+        users = underserved(frame.read(), controller.planner.settings) if frame.infeasible else []
+        if users and users != self._underserved:
+            line = f"infeasible: the rate asked for is out of reach for user {', '.join(map(str, users))}"
+            self._events.put(logging.WARNING, line)
+        self._underserved = users
 
     def close(self) -> None:
         self._inputs.flush()

@@ -59,6 +59,9 @@ class _StatusCollector(Collector):
         # A void decision has no series at all, so that no graph shows secrecy during a hold.
         if status["decision"] is not None:
             yield from _rates(status["decision"])
+            yield _gauge("underserved_users", "Users whose floor is missed.", len(status["underserved"]))
+        if status["learning"] is not None:
+            yield from _learning(status["learning"])
         if status["recording"] is not None:
             yield from _recording(status["recording"])
 
@@ -98,6 +101,10 @@ def _counters(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("board_events", "The board driver's counters.", status["board"]["counters"]),
     ):
         yield _labelled(CounterMetricFamily, name, meaning, "event", counts)
+    meaning = "Time under decisions, and under each kind of hold."
+    yield _labelled(CounterMetricFamily, "state_seconds", meaning, "state", status["seconds_in"])
+    meaning = "The promised sum secrecy rate over time, with holds as zero."
+    yield CounterMetricFamily("irsctl_promised_bits_per_hz", meaning, value=status["promised_bits_per_hz"])
 
 
 def _latency(stages: Mapping[str, Mapping[str, float]]) -> Iterator[Metric]:
@@ -117,6 +124,16 @@ def _rates(decision: Mapping[str, Any]) -> Iterator[Metric]:
             yield _labelled(GaugeMetricFamily, name, meaning, "user", dict(enumerate(decision[field])))
     if decision["ssr"] is not None:
         yield _gauge("ssr", "The sum secrecy rate of the decision in force, in bit/s/Hz.", decision["ssr"])
+
+
+def _learning(learning: Mapping[str, Any]) -> Iterator[Metric]:
+    deltas = {"users": learning["delta"], "eve": learning["eve_delta"]}
+    yield _labelled(GaugeMetricFamily, "delta", "The learnt size of the error.", "receiver", deltas)
+    yield _gauge("delta_settled", "1 once the learnt size can be trusted.", learning["settled"])
+    if learning["broken_share"] is not None:
+        yield _gauge("broken_share", "Recent promises broken on the next estimate.", learning["broken_share"])
+    yield CounterMetricFamily("irsctl_promises", "Promises checked.", value=learning["promises"])
+    yield CounterMetricFamily("irsctl_broken_promises", "Those that broke.", value=learning["broken"])
 
 
 def _recording(recording: Mapping[str, Any]) -> Iterator[Metric]:

@@ -9,6 +9,8 @@ from irsctl.boards.board import BoardInfo
 from irsctl.daemon import config
 from irsctl.daemon.background import in_background
 from irsctl.daemon.paper_engine import PaperEngine
+from irsctl.daemon.tally import Tally
+from irsctl.model import cautions
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
@@ -24,8 +26,8 @@ _HEAVY = 50_000
 class Solving:
     """A long solve runs in the background, and the loop's thread calls `attend` every few milliseconds."""
 
-    def __init__(self, attend: Callable[[], None] = lambda: None) -> None:
-        self._attend = attend
+    def __init__(self, tally: Tally, attend: Callable[[], None]) -> None:
+        self._tally, self._attend = tally, attend
 
     changed = staticmethod(config.changed)
 
@@ -44,6 +46,11 @@ class Solving:
         if settings.method == "paper":
             return PaperEngine(settings)
         return make_engine(settings, channel, round_to_complex64=True)
+
+    def check_figures(self, settings: Settings, channel: Channel) -> None:
+        """Warn of a channel that an engine has solved for the first time, if its units look wrong."""
+        if (warning := cautions.absurd_snr(channel, settings)) is not None:
+            self._tally.notices.append(warning)
 
     @staticmethod
     def is_long(settings: Settings, channel: Channel) -> bool:

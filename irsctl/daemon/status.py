@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from irsctl._native.loop import Planner, TimingRing
 from irsctl.boards.board import COUNTER_NAMES, Board
 from irsctl.boards.config import BoardConfig
 from irsctl.daemon import timing
-from irsctl.wire.messages import BoardStatus
+from irsctl.model.design import FLOOR_TOLERANCE
+from irsctl.model.settings import Settings
+from irsctl.wire.messages import BoardStatus, Decision
 
 _RECENT_ROWS = 1024
 
@@ -41,6 +44,19 @@ def describe_board(board: Board, config: BoardConfig, mismatch: str) -> BoardSta
         problem=mismatch or board.problem,
         counters=dict.fromkeys(COUNTER_NAMES, 0) | dict(board.counters),
     )
+
+
+def underserved(decision: Decision | None, settings: Settings | None) -> list[int]:
+    """Return the users for whom a decision is `infeasible`: those below their floor, or left with nothing."""
+    if decision is None or settings is None or decision.status != "infeasible":
+        return []
+    secret = settings.mode not in ("sum-rate", "unknown-eve") and decision.secrecy_rates is not None
+    rates = np.array(decision.secrecy_rates if secret else decision.rates)
+    if settings.has_floors:
+        short = rates < settings.rate_floors(decision.K) - FLOOR_TOLERANCE
+    else:
+        short = (rates == 0) & (settings.user_weights(decision.K) > 0)
+    return [int(user) for user in np.flatnonzero(short)]
 
 
 def recent_latency_us(ring: TimingRing) -> dict[str, dict[str, float]]:

@@ -13,17 +13,19 @@ import msgspec
 import numpy as np
 
 from irsctl.model.atomic import FilePath
-from irsctl.model.channel import ARRAY_NAMES, AXES, Channel
+from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError
+from irsctl.model.layout import axes_of, slot_names
 from irsctl.wire.messages import Decision
 
 MAGIC = b"irsctl recording"
 VERSION = 1
+GENERAL_VERSION = 2  # from its first channel with subcarriers or several Eves, which version 1 cannot hold
+SOLVER_REVISION = 2  # raise it with any release whose solver may give other designs
 
 _FILE_HEAD = struct.Struct(f"<{len(MAGIC)}sI")
 _RECORD_HEAD = struct.Struct("<II")  # the body's length and its CRC-32
-FILE_START = _FILE_HEAD.pack(MAGIC, VERSION)
 
 
 class _Record(msgspec.Struct, tag_field="kind", omit_defaults=True, gc=False):
@@ -32,7 +34,8 @@ class _Record(msgspec.Struct, tag_field="kind", omit_defaults=True, gc=False):
 
 class Start(_Record, tag="start"):
     time_ns: int
-    vector_path: str  # results are reproducible on one vector path
+    vector_path: str  # results are reproducible on one vector path, and by one revision of the solver
+    revision: int = 1
 
 
 class NewSolver(_Record, tag="settings"):
@@ -49,17 +52,31 @@ class Estimate(_Record, tag="estimate"):
     N: int
     K: int
     arrays: list[bytes | None]  # in the order of ARRAY_NAMES
-    double: bool = False  # complex128, as a sounding gives, instead of the wire's complex64
+    double: bool = False  # complex128 instead of the wire's complex64
+    E: int = 1  # the rows in Eve's arrays
+    frequencies: bytes | None = None  # float64; every array then has a first axis for them
+
+    @staticmethod
+    def of(channel: Channel, time_ns: int) -> Estimate:
+        double = any(isinstance(buffer, np.ndarray) and buffer.itemsize == 16 for buffer in channel.buffers)
+        arrays: list[Any] = [each.data if isinstance(each, np.ndarray) else each for each in channel.buffers]
+        band = None if channel.frequencies is None else channel.frequencies.astype("<f8").tobytes()
+        return Estimate(time_ns, channel.M, channel.N, channel.K, arrays, double, max(channel.E, 1), band)
 
     def channel(self) -> Channel:
+        band = None if self.frequencies is None else np.frombuffer(self.frequencies, "<f8")
+        F = 1 if band is None else len(band)
         if not self.double:
-            return Channel._from_wire(self.M, self.N, self.K, tuple(self.arrays))
+            return Channel._from_wire(self.M, self.N, self.K, tuple(self.arrays), F, self.E, band)
+        sizes = {"M": self.M, "N": self.N, "K": self.K, "E": self.E, "F": F}
         arrays = {
-            name: np.frombuffer(data, "<c16").reshape([getattr(self, axis) for axis in AXES[name]])
-            for name, data in zip(ARRAY_NAMES, self.arrays, strict=True)
+            name: np.frombuffer(data, "<c16").reshape(
+                [sizes[axis] for axis in axes_of(name, band is not None)]
+            )
+            for name, data in zip(slot_names(self.E), self.arrays, strict=True)
             if data is not None
         }
-        return Channel(**arrays)
+        return Channel(**arrays, frequencies=band)
 
 
 class Call(_Record, tag="solve"):
@@ -68,6 +85,7 @@ class Call(_Record, tag="solve"):
     solver: int
     states: bytes | None = None
     result: tuple[int, int] | None = None  # the design's fingerprint; None if the solver refused the channel
+    deltas: tuple[float, float] | None = None  # the users' and Eve's, if they were learnt
 
 
 class Published(_Record, tag="published"):
@@ -92,6 +110,10 @@ def fingerprint(result: Design | Decision) -> tuple[int, int]:
     return checksums(result.W.astype("<c8").tobytes(), states)
 
 
+def file_start(version: int) -> bytes:
+    return _FILE_HEAD.pack(MAGIC, version)
+
+
 def framed(record: Record) -> bytes:
     body = _encode(record)
     return _RECORD_HEAD.pack(len(body), zlib.crc32(body)) + body
@@ -113,8 +135,10 @@ class Recording:
         if len(head) < _FILE_HEAD.size or not head.startswith(MAGIC):
             raise InputError(f"{path} is not a recording: `irsctl daemon --record FILE` makes one")
         version = _FILE_HEAD.unpack(head)[1]
-        if version != VERSION:
-            raise InputError(f"{path} has version {version}, but this irsctl reads recordings of {VERSION}")
+        if version not in (VERSION, GENERAL_VERSION):
+            raise InputError(
+                f"{path} has version {version}, but this irsctl reads recordings up to {GENERAL_VERSION}"
+            )
         self.size = facts.st_size
         self.unread_bytes = self.size - _FILE_HEAD.size
 

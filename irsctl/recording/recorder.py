@@ -1,6 +1,7 @@
 """Writes a recording without ever stalling the loop."""
 
 import os
+import stat
 import threading
 import time
 from collections import deque
@@ -9,14 +10,14 @@ from pathlib import Path
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakSet
 
-import numpy as np
-
 from irsctl.model.atomic import FilePath
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError
 from irsctl.model.settings import Settings
 from irsctl.recording.format import (
-    FILE_START,
+    GENERAL_VERSION,
+    SOLVER_REVISION,
+    VERSION,
     Call,
     Estimate,
     Gap,
@@ -25,6 +26,7 @@ from irsctl.recording.format import (
     Record,
     Start,
     checksums,
+    file_start,
     framed,
 )
 from irsctl.solvers.solver import vector_path
@@ -61,16 +63,23 @@ class Recorder:
         self._solvers: WeakKeyDictionary[Solver, NewSolver] = WeakKeyDictionary()
         self._announced: WeakSet[Solver] = WeakSet()
         self._closing = threading.Event()
-        self._enqueue(FILE_START + framed(Start(time.time_ns(), vector_path())))
+        self._version = self._stated_version = VERSION
+        self._enqueue(file_start(VERSION) + framed(Start(time.time_ns(), vector_path(), SOLVER_REVISION)))
         self._thread = threading.Thread(target=self._write_until_closed, name="irsctl-recorder", daemon=True)
         self._thread.start()
 
     def solved(
-        self, solver: Solver, channel: Channel, states: bytes | None, result: tuple[bytes, bytes] | None
+        self,
+        solver: Solver,
+        channel: Channel,
+        states: bytes | None,
+        result: tuple[bytes, bytes] | None,
+        deltas: tuple[float, float] | None = None,
     ) -> None:
         """Record a call for a pattern, or for the beams of `states`.
 
-        `result` is its complex64 beams and its states, or None if the channel was refused.
+        `result` is its complex64 beams and its states, or None if the channel was refused. `deltas` are
+        learnt ones, which took the place of the settings'.
         """
         if (announcement := self._solvers.get(solver)) is None:
             announcement = NewSolver(next(self._solver_numbers), solver.settings.to_stored())
@@ -81,7 +90,9 @@ class Recorder:
                 return
             self._announced.add(solver)
         if self._put_channel(channel):
-            self._put(Call(announcement.solver, states, None if result is None else checksums(*result)))
+            self._put(
+                Call(announcement.solver, states, None if result is None else checksums(*result), deltas)
+            )
 
     def published(self, message: bytes) -> None:
         self._put(Published(message))
@@ -120,9 +131,9 @@ class Recorder:
     def _put_channel(self, channel: Channel) -> bool:
         if channel is self._channel:
             return True
-        double = any(isinstance(buffer, np.ndarray) and buffer.itemsize == 16 for buffer in channel.buffers)
-        arrays: list[Any] = [each.data if isinstance(each, np.ndarray) else each for each in channel.buffers]
-        if self._put(Estimate(time.time_ns(), channel.M, channel.N, channel.K, arrays, double)):
+        if channel.is_general:
+            self._version = GENERAL_VERSION
+        if self._put(Estimate.of(channel, time.time_ns())):
             self._channel = channel
         return self._channel is channel
 
@@ -150,14 +161,24 @@ class Recorder:
 
     def _write_queue(self) -> None:
         while self._queue:
-            batch = [self._queue.popleft() for _ in range(min(len(self._queue), _BATCH_RECORDS))]
+            most = _BATCH_RECORDS if self._written_bytes else 1  # the start alone, as it may be restated
+            batch = [self._queue.popleft() for _ in range(min(len(self._queue), most))]
             size = sum(map(len, batch))
+            self._state_version()
             done = os.writev(self._descriptor, batch)
             rest = memoryview(b"".join(batch) if done < size else b"")[done:]
             while rest:
                 rest = rest[os.write(self._descriptor, rest) :]
             self._written_bytes += size
             self._written_records += len(batch)
+
+    def _state_version(self) -> None:
+        """Raise the version at the start of the file, before the first record that needs it is written."""
+        if self._written_bytes and self._stated_version != self._version:
+            self._stated_version = self._version
+            # A pipe cannot go back. A reader of version 1 then stops at that record's sizes.
+            if stat.S_ISREG(os.fstat(self._descriptor).st_mode):
+                os.pwrite(self._descriptor, file_start(self._version), 0)
 
 
 def _create(path: Path, overwrite: bool) -> int:

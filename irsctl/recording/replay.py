@@ -7,11 +7,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from irsctl.model import cautions
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError
 from irsctl.model.settings import Settings
-from irsctl.recording.format import Call, Estimate, Gap, NewSolver, Published, Recording, Start, fingerprint
+from irsctl.model.surface import reflection_of
+from irsctl.recording.format import (
+    SOLVER_REVISION,
+    Call,
+    Estimate,
+    Gap,
+    NewSolver,
+    Published,
+    Recording,
+    Start,
+    fingerprint,
+)
+from irsctl.solvers.certificate import evaluate
 from irsctl.solvers.solver import Solver, vector_path
 from irsctl.wire import messages
 from irsctl.wire.messages import Decision
@@ -20,6 +33,8 @@ from irsctl.wire.messages import Decision
 _DESIGNS_KEPT = 256
 _SOLVERS_KEPT = 4
 _DROPPED = "records were dropped before them"
+_OTHER_RELEASE = "it was recorded by another release, though its rates hold for its beams"
+_ROUNDING = 1e-4  # in bit/s/Hz
 
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
@@ -46,6 +61,13 @@ class Pair:
         )
 
 
+@dataclass(frozen=True)
+class _Repeated:
+    design: Design | None
+    excuse: str
+    problem: tuple[Channel, Settings] | None = None  # if the recorded decision is to be scored on it
+
+
 class Replay:
     """Iterates over a Pair for each recorded decision, counting the other records in `counts`.
 
@@ -65,11 +87,13 @@ class Replay:
         self._machine_excuse = ""
         self._channel: Channel | None = None
         self._solved: tuple[int, Design] | None = None  # the present channel's, under `changes`
-        self._designs: dict[tuple[int, int], tuple[Design | None, str]] = {}
+        self._calls: dict[tuple[int, int], _Repeated] = {}
 
     def __iter__(self) -> Iterator[Pair]:
         for record in self.recording:
             match record:
+                case Start() if record.revision != SOLVER_REVISION:
+                    self._machine_excuse = _OTHER_RELEASE
                 case Start() if record.vector_path != vector_path():
                     self._machine_excuse = "it was recorded on another vector path"
                 case NewSolver():
@@ -78,7 +102,8 @@ class Replay:
                     self.counts["estimates"] += 1
                     self._channel, self._solved = record.channel(), None
                 case Call():
-                    self._repeat(record)
+                    with cautions.silenced():  # the daemon gave any warning at the time
+                        self._repeat(record)
                 case Gap():
                     self.counts["dropped"] += record.dropped
                     self._excuses = dict.fromkeys(self._settings, _DROPPED)
@@ -94,6 +119,8 @@ class Replay:
         settings = Settings.from_plain(record.settings)
         if self._changes:
             settings = settings.replace(**self._changes)
+            if self._changes.keys() & {"delta", "eve_delta", "surface"}:
+                cautions.warn_of_settings(settings, self._changes)
         elif settings.deadline_us is not None:
             # Without it, the calls that the deadline did not cut are repeated whatever this machine's load.
             settings = settings.replace(deadline_us=None)
@@ -107,6 +134,8 @@ class Replay:
             raise InputError(f"{self.recording.path} has a solve before its estimate or its settings")
         solver = self._solvers.get(call.solver) or Solver(self._settings[call.solver], _single=True)
         _remember(self._solvers, call.solver, solver, _SOLVERS_KEPT)
+        if call.deltas is not None and not self._changes.keys() & {"mode", "delta", "eve_delta"}:
+            solver._set_deltas(*call.deltas)
         design = None
         if not self._changes:
             design = _call_again(solver, self._channel, call)
@@ -116,14 +145,28 @@ class Replay:
             design = self._solved[1]
         if call.result is not None:
             excuse = self._excuses.get(call.solver, self._machine_excuse)
-            _remember(self._designs, call.result, (design, excuse), _DESIGNS_KEPT)
+            scored = excuse == _OTHER_RELEASE and not self._changes
+            repeated = _Repeated(design, excuse, (self._channel, solver.settings) if scored else None)
+            _remember(self._calls, call.result, repeated, _DESIGNS_KEPT)
 
     def _pair(self, decision: Decision) -> Pair:
         key = fingerprint(decision)
-        if decision.sounded and key not in self._designs:  # it was solved for blocks of elements
-            key = next((each for each in reversed(self._designs) if each[0] == key[0]), key)
-        design, excuse = self._designs.get(key, (None, _DROPPED if self.counts["dropped"] else ""))
-        return Pair(decision, design, key, excuse)
+        if decision.sounded and key not in self._calls:  # it was solved for blocks of elements
+            key = next((each for each in reversed(self._calls) if each[0] == key[0]), key)
+        call = self._calls.get(key) or _Repeated(None, _DROPPED if self.counts["dropped"] else "")
+        is_true = call.problem is None or _rates_hold(decision, *call.problem)
+        return Pair(decision, call.design, key, call.excuse if is_true else "")
+
+
+def _rates_hold(decision: Decision, channel: Channel, settings: Settings) -> bool:
+    """Whether the beams give what they promised, which is all that another solver can be held to."""
+    if decision.N != channel.N or settings.table is None:  # sounded in blocks, which are not recorded
+        return True
+    reflection = reflection_of(settings.table, decision.states)
+    with cautions.silenced():
+        scored = evaluate(channel, None, settings, W=decision.W, Q=decision.Q, reflection=reflection)
+    ssr_holds = (decision.ssr or 0) <= (scored.ssr or 0) + _ROUNDING
+    return ssr_holds and bool((decision.rates <= scored.rates + _ROUNDING).all())
 
 
 def _call_again(solver: Solver, channel: Channel, call: Call) -> Design | None:

@@ -106,12 +106,12 @@ class Bench:
     `leases` has every decision and renewal with them.
     """
 
-    def __init__(self, settings=None, plugged=True, sounding=None, solving=None, **options):
+    def __init__(self, settings=None, plugged=True, sounding=None, **options):
         self.board = ScriptedBoard()
         if plugged:
             self.board.plug()
         self.controller = make_controller(
-            self.board, settings or Settings(), LoopOptions(**options), sounding, solving
+            self.board, settings or Settings(), LoopOptions(**options), sounding
         )
         self.now, self.leases = 1000 * MS, []
         self.run()

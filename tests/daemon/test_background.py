@@ -4,6 +4,7 @@ import pytest
 
 from irsctl import InputError, Settings
 from irsctl.daemon.solving import Solving
+from irsctl.daemon.tally import Tally
 from tests.daemon.support import PATIENCE_S, draw
 
 
@@ -25,7 +26,7 @@ class SlowEngine:
 )
 def test_the_loop_is_attended_to_during_a_long_solve_and_its_outcome_comes_back(settings, elements):
     engine, channel = SlowEngine(), draw(0, N=elements)
-    solving = Solving(engine.attended.set)
+    solving = Solving(Tally(), engine.attended.set)
     assert solving.is_long(Settings(**settings), channel)
     assert solving.solve(engine, channel, None, True) is channel
     with pytest.raises(InputError, match="irsctl-background"):
@@ -33,7 +34,7 @@ def test_the_loop_is_attended_to_during_a_long_solve_and_its_outcome_comes_back(
 
 
 def test_an_ordinary_solve_stays_on_the_loops_thread():
-    solving = Solving(pytest.fail)
+    solving = Solving(Tally(), pytest.fail)
     assert not solving.is_long(Settings(), draw(0))
     with pytest.raises(InputError, match=threading.current_thread().name):
         solving.solve(SlowEngine(), draw(0), b"", False)

@@ -15,19 +15,9 @@ from irsctl.wire.messages import Estimate, encode
 from tests.daemon.support import Bench, assert_true, draw, read_in_place, unstamped
 
 
-class CountingSolving(Solving):
-    """Counts the solves that come through Python."""
-
-    calls = 0
-
-    def solve(self, *arguments):
-        self.calls += 1
-        return super().solve(*arguments)
-
-
-def decisions(arrivals, elements=16, solving=None, min_gain=0.0, **changes):
+def decisions(arrivals, elements=16, min_gain=0.0, **changes):
     """Return each estimate's last decision as it goes on the wire."""
-    bench = Bench(Settings(**changes), plugged=False, solving=solving, min_gain=min_gain, stale_ms=60_000)
+    bench = Bench(Settings(**changes), plugged=False, min_gain=min_gain, stale_ms=60_000)
     bench.board.plug(elements)
     frames = []
     for arrival in arrivals:
@@ -52,13 +42,14 @@ def without_eve(channel):
         (Scenario(4, 16, 2), None, {"power_dbm": -60}),
     ],
 )
-def test_a_decision_holds_exactly_what_the_solver_returns(scenario, form, changes):
+def test_a_decision_holds_exactly_what_the_solver_returns(scenario, form, changes, monkeypatch):
     drift = scenario.drift(0, 0.9)
     channels = [Estimate.of((form or (lambda same: same))(next(drift)), 0).channel() for _ in range(4)]
-    solver, solving = Solver(bits=2, _single=True, **changes), CountingSolving()
+    solver, in_python, solve = Solver(bits=2, _single=True, **changes), [], Solving.solve
+    monkeypatch.setattr(Solving, "solve", lambda *arguments: in_python.append(1) or solve(*arguments))
     arrivals = [read_in_place(channel, seq, 1) for seq, channel in enumerate(channels)]
-    frames = decisions(arrivals, scenario.N, solving, **changes)
-    assert solving.calls == (4 if solving.is_long(solver.settings, channels[0]) else 1)
+    frames = decisions(arrivals, scenario.N, **changes)
+    assert len(in_python) == (4 if Solving.is_long(solver.settings, channels[0]) else 1)
     for seq, (channel, frame) in enumerate(zip(channels, frames, strict=True)):
         design, plain = solver.solve(channel), msgpack.unpackb(bytes(frame))
         assert plain.pop("solve_us") > 0

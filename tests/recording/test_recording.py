@@ -85,7 +85,7 @@ def test_a_damaged_tail_is_left_unread(tmp_path, spoil, kept):
 
 @pytest.mark.parametrize(
     ("data", "cause"),
-    [(b"", "not a recording"), (b"PK" * 50, "not a recording"), (recording.MAGIC + b"\2\0\0\0", "version 2")],
+    [(b"", "not a recording"), (b"PK" * 50, "not a recording"), (recording.MAGIC + b"\3\0\0\0", "version 3")],
 )
 def test_other_files_and_newer_versions_are_refused(tmp_path, data, cause):
     (tmp_path / "other").write_bytes(data)
