@@ -53,10 +53,6 @@ cdef class Planner:
         self.wait_for_board, self.sounds_by_itself = options.wait_for_board, options.sound_every > 0
         self.guard.guard_ns = int(options.guard_us * 1000)
 
-    @property
-    def misfit(self):
-        return self.mismatch
-
     cdef tuple mismatch_of(self, Arrival arrival):
         """Return the cause and the reason, if an estimator's channel cannot be solved here."""
         if not memcmp(&arrival.estimate.layout, &self.fitting, sizeof(irs_layout)):

@@ -49,6 +49,9 @@ PROCESS_FLAGS = {
     "sound_spare": Flag(int, "Spare probes, which measure the fit. Default 8."),
     "sound_timeout_ms": Flag(float, "How long the radio may take to answer a probe. Default 200."),
     "sound_retries": Flag(int, "How often to repeat an unanswered probe. Default 4."),
+    "sound_toggle": Flag(
+        int, "Probes that first alternate two patterns, to time a radio's settling. Default 0."
+    ),
 }
 
 

@@ -100,6 +100,7 @@ _SOUNDING_KEYS = {
     "sound_spare": "spare",
     "sound_timeout_ms": "probe_timeout_ms",
     "sound_retries": "retries",
+    "sound_toggle": "toggle",
 }
 CONFIG_KEYS = (*BOARD_KEYS, *SETTING_NAMES, *LIVE_OPTIONS, *ProcessOptions.__struct_fields__, *_SOUNDING_KEYS)
 _PATH_KEYS = ("surface", "wiring", "key", "allow", "record")

@@ -1,5 +1,7 @@
 """A scripted board, a controller on a clock that the test sets, and rates by plain NumPy."""
 
+import contextlib
+import threading
 import time
 from collections import Counter
 from statistics import NormalDist
@@ -10,9 +12,11 @@ import numpy as np
 from irsctl._native.loop import Arrival, DecisionFrame, EstimateReader, Plan, Renewal
 from irsctl.boards.board import Board, BoardInfo
 from irsctl.daemon.assembly import make_controller
-from irsctl.daemon.config import LoopOptions
+from irsctl.daemon.config import DaemonConfig, LoopOptions
+from irsctl.daemon.daemon import Daemon
 from irsctl.model.settings import Settings
 from irsctl.simulation.scenario import Scenario
+from irsctl.wire.client import Client
 from irsctl.wire.messages import Alive, Decision, Estimate, Hold, encode
 
 MS = 1_000_000
@@ -20,6 +24,7 @@ TWO_BITS = 1j ** np.arange(4)
 PATIENCE_S = 60
 # Flags under which a loaded machine does not look like a fault.
 PATIENT = {"stale_ms": 120_000, "timeout_ms": 20_000, "watchdog_ms": 0}
+ANY_ADDRESSES = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
 
 
 def draw(seed, M=4, N=16, K=2):
@@ -71,6 +76,26 @@ def until(condition):
 
 def next_hold(client, reason):
     return until(lambda: (got := client.receive()) and isinstance(got, Hold) and got.reason == reason and got)
+
+
+def decide(client, channel):
+    return client.receive_decision(client.send_estimate(channel))
+
+
+@contextlib.contextmanager
+def daemon_in_thread(board, **flags):
+    """Give a client of a real daemon in this process, which starts far sooner than a process does."""
+    with Daemon(
+        DaemonConfig.from_plain({"port": str(board.port), **ANY_ADDRESSES, **PATIENT, **flags})
+    ) as daemon:
+        thread = threading.Thread(target=daemon.run)
+        thread.start()
+        try:
+            with Client(**daemon.addresses, timeout=PATIENCE_S) as client:
+                yield client
+        finally:
+            daemon.stop()
+            thread.join()
 
 
 class ScriptedBoard(Board):

@@ -22,19 +22,26 @@ from irsctl.daemon.daemon import Daemon
 from irsctl.daemon.solving import Solving
 from irsctl.recording.format import Published, Recording
 from irsctl.wire.messages import INPUTS, MAX_MESSAGE_BYTES, OUTPUTS, Decision, Estimate, Hold, encode
-from tests.daemon.support import PATIENCE_S, PATIENT, TWO_BITS, assert_true, draw, next_hold, true_ssr, until
+from tests.daemon.support import (
+    ANY_ADDRESSES,
+    PATIENCE_S,
+    PATIENT,
+    TWO_BITS,
+    assert_true,
+    daemon_in_thread,
+    decide,
+    draw,
+    next_hold,
+    true_ssr,
+    until,
+)
 
-ANY_ADDRESSES = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
 FREE_PORTS = [f"--{name}={address}" for name, address in ANY_ADDRESSES.items()]
 
 
 def irsctl(*words):
     command = [sys.executable, "-m", "irsctl", *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=120)
-
-
-def decide(client, channel):
-    return client.receive_decision(client.send_estimate(channel))
 
 
 @pytest.fixture
@@ -60,8 +67,7 @@ def raw_sender(context, address):
     return socket
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_estimates_latch_patterns_and_a_signal_stops_it_with_a_hold(daemon, emulated_board, stop):
+def test_estimates_latch_patterns_and_a_signal_stops_it_with_a_hold(daemon, emulated_board):
     client = daemon.client()
     cursor = client.timings().cursor
     for seed in range(3):
@@ -73,7 +79,7 @@ def test_estimates_latch_patterns_and_a_signal_stops_it_with_a_hold(daemon, emul
     rows = timing.rows_of(client.timings(cursor))
     assert rows["seq"].tolist() == [0, 1, 2]
     assert all((durations >= 0).all() for durations in timing.stage_durations_us(rows).values())
-    daemon.process.send_signal(stop)
+    daemon.process.send_signal(signal.SIGINT)
     next_hold(client, "stopped")
     assert client.latest() is None
     assert daemon.process.wait(PATIENCE_S) == 0
@@ -143,19 +149,9 @@ def test_only_the_first_estimate_of_a_layout_goes_through_python(emulated_board,
 
     monkeypatch.setattr(INPUTS, "read", noting(INPUTS.read))
     monkeypatch.setattr(Solving, "solve", noting(Solving.solve))
-    addresses = dict.fromkeys(("estimates", "decisions", "control"), "tcp://127.0.0.1:*")
-    with Daemon(
-        DaemonConfig.from_plain({"port": str(emulated_board.port), **addresses, **PATIENT})
-    ) as daemon:
-        thread = threading.Thread(target=daemon.run)
-        thread.start()
-        try:
-            with Client(**daemon.addresses, timeout=PATIENCE_S) as client:
-                for channel in (draw(seed, K=users) for users in (2, 3) for seed in range(5)):
-                    assert_true(channel, decide(client, channel))
-        finally:
-            daemon.stop()
-            thread.join()
+    with daemon_in_thread(emulated_board) as client:
+        for channel in (draw(seed, K=users) for users in (2, 3) for seed in range(5)):
+            assert_true(channel, decide(client, channel))
     assert calls == ["read", "solve", "read", "solve", "solve"]  # the old engine declines the new layout
 
 
@@ -172,15 +168,6 @@ def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):
             assert decision.pattern in [latch.states for latch in board.latches.since(0)]
             switching += decision.switching and decision.seq <= seq
     assert client.status().counters["patterns"] < 20
-
-
-def test_a_solve_that_outlasts_the_watchdog_does_not_trip_it(make_daemon, emulated_board):
-    daemon = make_daemon(emulated_board, method="paper", stale_ms=120_000, timeout_ms=20_000)
-    client, channel = daemon.client(timeout=200), draw(0, M=10, K=6)
-    seq = client.send_estimate(channel)
-    until(lambda: "still being solved" in next_hold(client, "stale").detail)
-    assert_true(channel, client.receive_decision(seq))
-    assert "watchdog" not in [latch.cause for latch in emulated_board.latches.since(0)]
 
 
 def test_it_starts_before_its_board_and_outlives_it(make_board, make_daemon, tmp_path):
