@@ -41,8 +41,14 @@ PROCESS_FLAGS = {
     "overwrite": Flag(bool, "Let --record replace a file."),
     "metrics": Flag(str, "Serve Prometheus metrics on [HOST:]PORT."),
     "cpu": Flag(int, "Pin the loop to this CPU."),
-    "priority": Flag(int, "Run the loop at this real-time (SCHED_FIFO) priority, from 1 to 99."),
-    "spin_us": Flag(int, "Stay awake this long after an estimate, yielding to other work. Default 0."),
+    "priority": Flag(
+        int, "Run the loop and ZeroMQ's thread at this real-time (SCHED_FIFO) priority, from 1 to 99."
+    ),
+    "spin_us": Flag(
+        int,
+        "Stay awake this long after an estimate, yielding to other work, as waking a core takes longer than "
+        "a solve. If that outlasts the time between estimates, the daemon shows as one busy core. Default 0.",
+    ),
     "busy_poll": Flag(bool, "Spin instead of sleeping. It takes a whole core."),
     "sound_reading": Flag(str, "What the radio measures: coherent (the default), free-phase or power."),
     "sound_group": Flag(str, "Sound elements in blocks: 4 for runs of four, or 2x2 on the grid. Default 1."),
@@ -71,7 +77,9 @@ def command(
 ) -> None:
     """Run the control loop: estimates in, patterns to the board, beams out.
 
-    Example: irsctl daemon --port /dev/ttyUSB0 --mode robust --delta 0.05
+    A message over 64 MiB is counted and skipped. Past 256 MiB, ZeroMQ drops its sender instead.
+
+    Example: irsctl daemon --port /dev/ttyUSB0 --mode outage --delta 0.1
     """
     from irsctl.daemon.config import DaemonConfig
     from irsctl.daemon.daemon import Daemon

@@ -92,7 +92,8 @@ def _watch_json(client: "Client", interval: float) -> None:
 
 def plain(status: "Status") -> dict[str, Any]:
     """Return the status for JSON: patterns as lists, and no beams."""
-    report: dict[str, Any] = msgspec.to_builtins(status, builtin_types=(bytes, memoryview))
+    every_key = {"kind": "status"} | msgspec.structs.asdict(status)  # the message leaves out defaults
+    report: dict[str, Any] = msgspec.to_builtins(every_key, builtin_types=(bytes, memoryview))
     for part in (report["board"], report["decision"]):
         if part is not None and part["states"] is not None:
             part["states"] = list(part["states"])

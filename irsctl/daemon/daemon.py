@@ -163,7 +163,10 @@ class Daemon:
     def _serve_metrics(self, address: str, cleanup: contextlib.ExitStack) -> None:
         from irsctl.daemon.metrics import MetricsServer
 
-        server = MetricsServer(address, lambda: msgspec.to_builtins(self.status(), builtin_types=(bytes,)))
+        server = MetricsServer(
+            address,
+            lambda: msgspec.to_builtins(msgspec.structs.asdict(self.status()), builtin_types=(bytes,)),
+        )
         cleanup.callback(server.close)
         self.metrics_url = server.url
         self._journal.say(INFO, f"metrics at {server.url}")

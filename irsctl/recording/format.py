@@ -1,4 +1,8 @@
-"""A recording's format and its reader: every call of the solver, and every message published, in order."""
+"""A recording's format and its reader: every call of the solver, and every message published, in order.
+
+Each record is a MessagePack map. Its `kind` is the tag of a class below, and its other keys are that class's
+fields, less those at their defaults.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,7 @@ class Start(_Record, tag="start"):
 
 
 class NewSolver(_Record, tag="settings"):
-    solver: int
+    solver: int  # the number by which calls name it
     settings: dict[str, Any]
     late: bool = False  # its first calls may have been dropped
 
@@ -51,7 +55,7 @@ class Estimate(_Record, tag="estimate"):
     M: int
     N: int
     K: int
-    arrays: list[bytes | None]  # in the order of ARRAY_NAMES
+    arrays: list[bytes | None]  # G, users, eve, cascaded_users, cascaded_eve, direct_users, direct_eve
     double: bool = False  # complex128 instead of the wire's complex64
     E: int = 1  # the rows in Eve's arrays
     frequencies: bytes | None = None  # float64; every array then has a first axis for them
@@ -89,11 +93,11 @@ class Call(_Record, tag="solve"):
 
 
 class Published(_Record, tag="published"):
-    message: bytes
+    message: bytes  # the frame as it was sent. Renewals and refusals are left out
 
 
 class Gap(_Record, tag="gap"):
-    dropped: int
+    dropped: int  # how many records are missing here
 
 
 Record = Start | NewSolver | Estimate | Call | Published | Gap

@@ -1,14 +1,16 @@
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec.structs import asdict
 
 from irsctl import InputError, Settings
 from irsctl.cli import daemon
 from irsctl.cli.board_options import BOARD_FLAGS
 from irsctl.cli.options import SETTING_FLAGS
-from irsctl.daemon.config import CONFIG_KEYS, DaemonConfig, ProcessOptions, load_settings
+from irsctl.daemon.config import CONFIG_KEYS, DaemonConfig, LoopOptions, ProcessOptions, load_settings
 
 SAMPLE = Path(__file__).parents[1] / "data/settings/daemon-v1.toml"
 
@@ -47,7 +49,16 @@ def test_every_key_is_a_flag_and_is_in_the_manual():
     assert set(CONFIG_KEYS) == {*BOARD_FLAGS, *SETTING_FLAGS, *daemon.LOOP_FLAGS, *daemon.PROCESS_FLAGS}
     manual = (Path(__file__).parents[2] / "docs/daemon.md").read_text()
     for name in daemon.LOOP_FLAGS | daemon.PROCESS_FLAGS:
-        assert f"`--{name.replace('_', '-')}" in manual
+        assert f"`--{name.replace('_', '-')}`" in manual
+    defaults = asdict(LoopOptions()) | asdict(ProcessOptions())
+    rows = re.findall(r"(?m)^\| (`--.*?) \| `?(.*?)`? \|", manual)
+    listed = {
+        flag.replace("-", "_"): shown for flags, shown in rows for flag in re.findall("--([a-z-]+)", flags)
+    }
+    assert listed.keys() == defaults.keys()
+    for name, shown in listed.items():
+        default = defaults[name]
+        assert not default if shown in ("off", "none") else type(default)(shown) == default
 
 
 @pytest.mark.parametrize(

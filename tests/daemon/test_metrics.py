@@ -1,5 +1,6 @@
 import http.client
 import re
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -29,6 +30,9 @@ def test_metrics_follow_a_real_daemon_and_show_no_secrecy_during_a_hold(make_dae
     assert [found["irsctl_secrecy_rate", str(user)] for user in range(6)] == decision.secrecy_rates
     assert found["irsctl_events_total", "estimates"] == 1
     assert (found["irsctl_holding",], found["irsctl_board_up",], found["irsctl_recording_up",]) == (0, 1, 1)
+    assert found["irsctl_events_total", "rejected_size"] == found["irsctl_board_events_total", "reboots"] == 0
+    manual = (Path(__file__).parents[2] / "docs/lab.md").read_text()
+    assert all(f"`{name.removeprefix('irsctl_')}`" in manual for name, *_ in found)
     assert any(key[0] == "irsctl_info" and board.port in key for key in found)
 
     board.unplug()

@@ -1,12 +1,16 @@
 import configparser
+import os
 import re
 import shlex
 from pathlib import Path
 
+import pytest
 from typer.main import get_command
 
+from irsctl import RunError
 from irsctl.cli.app import build
 from irsctl.daemon.config import DaemonConfig
+from irsctl.daemon.daemon import Daemon
 from irsctl.wire.keys import ServerKeys, make_keys
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -37,7 +41,26 @@ def test_the_unit_starts_the_daemon_with_flags_that_it_has():
     assert Path(context.params["config"]).name == "lab.toml"
 
 
-def unit():
+def test_the_unit_comes_back_from_a_clean_exit_and_from_any_number_of_failed_starts():
+    assert (unit()["Restart"], unit()["RestartPreventExitStatus"]) == ("always", "2")
+    assert unit("Unit")["StartLimitIntervalSec"] == "0"
+    late = {"port": "board", "estimates": "tcp://absent0:5555", "insecure": True}
+    with pytest.raises(RunError, match="absent0"):  # which is status 1, where bad settings are 2
+        Daemon(DaemonConfig.from_plain(late))
+
+
+def test_under_the_units_mask_a_group_may_use_an_ipc_socket(tmp_path):
+    addresses = {name: f"ipc://{tmp_path}/{name[0]}" for name in ("estimates", "decisions", "control")}
+    before = os.umask(int(unit()["UMask"], 8))
+    try:
+        with Daemon(DaemonConfig.from_plain({"port": str(tmp_path / "board"), **addresses})):
+            assert [(tmp_path / name).stat().st_mode & 0o066 for name in "edc"] == [0o060] * 3
+    finally:
+        os.umask(before)
+    assert int(unit()["RuntimeDirectoryMode"], 8) & 0o010
+
+
+def unit(section="Service"):
     parser = configparser.ConfigParser(interpolation=None)
     parser.read(EXAMPLES / "irsctl.service")
-    return parser["Service"]
+    return parser[section]
