@@ -25,7 +25,8 @@ def _names(typed: list[str]) -> list[str]:
 CHANNEL_FLAGS = {
     "array": Flag(
         list[str],
-        "Where an array is: users=Hr, users=other.mat:Hr or users=other.npy. "
+        "Where an array is: users=Hr, users=other.mat:Hr or users=other.npy, also looked for "
+        "beside FILE. "
         "eve=none leaves it out. Repeatable.",
         partial(_pairs, "array", "users=Hr"),
     ),
@@ -34,11 +35,14 @@ CHANNEL_FLAGS = {
     "conjugate": Flag(list[str], "Arrays that are stored conjugated, with commas, or all.", _names),
     "axes": Flag(
         list[str],
-        "An array's stored axes, such as cascaded_users=NMK. D stands for the draws. Repeatable.",
+        "An array's stored axes, such as cascaded_users=NMK. D is the draws, and F subcarriers. Repeatable.",
         partial(_pairs, "axes", "cascaded_users=NMK"),
     ),
     "draws": Flag(str, "The axis of a stack's draws: first or last."),
     "draw": Flag(int, "Use only this draw of a stack, counted from 0."),
+    "direct_row": Flag(
+        str, "The arrays have N+1 rows of elements, and the first or last is the direct path."
+    ),
 }
 
 

@@ -29,9 +29,16 @@ class Flag:
 
 
 def flag_group(
-    parameter: str, flags: Mapping[str, Flag], without: tuple[str, ...] = ()
+    parameter: str,
+    flags: Mapping[str, Flag],
+    without: tuple[str, ...] = (),
+    finish: Callable[[dict[str, Any], Mapping[str, Any]], None] | None = None,
 ) -> Callable[[Command], Command]:
-    """Give a command `flags`. Those that were typed arrive as one dict, in its argument `parameter`."""
+    """Give a command `flags`. Those that were typed arrive as one dict, in its argument `parameter`.
+
+    A flag that the command has already is shared with it. `finish` may change the dict, in the light of the
+    command's other arguments.
+    """
     offered = {name: flag for name, flag in flags.items() if name not in without}
 
     def decorate(command: Command) -> Command:
@@ -41,7 +48,10 @@ def flag_group(
             for own in signature.parameters.values()
             if own.name != parameter
         ]
+        shared = offered.keys() & signature.parameters.keys()
         for name, flag in offered.items():
+            if name in shared:
+                continue
             dashed = name.replace("_", "-")
             spelling = f"--{dashed}/--no-{dashed}" if flag.negatable else f"--{dashed}"
             option = typer.Option(spelling, help=flag.help, show_default=False, metavar=flag.metavar)
@@ -53,8 +63,10 @@ def flag_group(
 
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
-            typed = {name: arguments.pop(name) for name in offered}
+            typed = {name: arguments[name] if name in shared else arguments.pop(name) for name in offered}
             given = {name: offered[name].convert(value) for name, value in typed.items() if value is not None}
+            if finish is not None:
+                finish(given, arguments)
             command(**arguments, **{parameter: given})
 
         run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
@@ -71,10 +83,18 @@ def _numbers(name: str, text: str) -> list[float]:
         raise InputError(f"{name} is {text!r}, but must be numbers separated by commas") from None
 
 
-def _surface(path: str) -> Any:
-    from irsctl.files.tables import load_surface
+def load_surface_flag(changes: dict[str, Any], others: Mapping[str, Any]) -> None:
+    """Replace the names of the surface's files by its table, read at the carrier."""
+    frequency = changes.pop("frequency_ghz", None)
+    groups = [others, *(group for group in others.values() if isinstance(group, dict))]
+    is_shared = any("frequency_ghz" in group for group in groups)
+    frequency = next((group["frequency_ghz"] for group in groups if "frequency_ghz" in group), frequency)
+    if "surface" in changes:
+        from irsctl.files.tables import load_surface
 
-    return load_surface(path)
+        changes["surface"] = load_surface(changes["surface"], frequency)
+    elif frequency is not None and not is_shared:
+        raise InputError("--frequency-ghz says where to read the sweeps of --surface, so give that too")
 
 
 SETTING_FLAGS = {
@@ -105,7 +125,12 @@ SETTING_FLAGS = {
     "eve_antennas": Flag(int, "How many consecutive rows of eves are one eavesdropper. Default 1."),
     "eve_cancels": Flag(bool, "Whether Eve removes the other data streams. Default: no.", negatable=True),
     "bits": Flag(int, "Phase bits, from 1 to 8. Default: the board's, or continuous phases without one."),
-    "surface": Flag(str, "A file of each state's reflection, or varactor:BITS, instead of --bits.", _surface),
+    "surface": Flag(
+        str,
+        "Instead of --bits: a file of each state's reflection, a sweep for each state with commas "
+        "(Touchstone or CSV; FILE:S21 picks a parameter), or varactor:BITS.",
+    ),
+    "frequency_ghz": Flag(float, "The carrier, at which the sweeps of --surface are read."),
     "effort": Flag(str, "normal (the default) or thorough."),
     "deadline_us": Flag(float, "Return the best design so far after this many microseconds."),
     "method": Flag(str, "native (the default), closed-form for the paper's Algorithm 1, or paper for cvxpy."),
@@ -113,6 +138,11 @@ SETTING_FLAGS = {
 }
 
 
-def setting_flags(*without: str) -> Callable[[Command], Command]:
-    """Give a command the solver's flags, less `without`. They arrive in its argument `changes`."""
-    return flag_group("changes", SETTING_FLAGS, without)
+def setting_flags(*without: str, raw_surface: bool = False) -> Callable[[Command], Command]:
+    """Give a command the solver's flags, less `without`. They arrive in its argument `changes`.
+
+    With `raw_surface`, that holds `surface` as typed and `frequency_ghz`, to be laid over a settings file.
+    """
+    if "surface" in without:
+        without = (*without, "frequency_ghz")
+    return flag_group("changes", SETTING_FLAGS, without, None if raw_surface else load_surface_flag)

@@ -1,7 +1,6 @@
 """`irsctl solve`: one channel file in, its design out."""
 
 import os
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,12 +10,13 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from irsctl.cli import solve_report
 from irsctl.cli.channel_options import channel_flags
-from irsctl.cli.options import JsonFlag, setting_flags
+from irsctl.cli.options import JsonFlag, load_surface_flag, setting_flags
 from irsctl.cli.output import error_console, print_json, progress_bar
 from irsctl.files.channels import read_channel_file
 from irsctl.files.designs import check_destination, save_design
 from irsctl.files.options import LoadOptions
-from irsctl.files.plausibility import snr_warning
+from irsctl.files.tables import surface_files
+from irsctl.model import cautions
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError, printable
@@ -24,7 +24,7 @@ from irsctl.model.settings import Settings
 from irsctl.solvers.solver import solve
 
 
-@setting_flags()
+@setting_flags(raw_surface=True)
 @channel_flags()
 def command(
     file: Annotated[
@@ -37,6 +37,13 @@ def command(
     out: Annotated[
         list[Path] | None,
         typer.Option(help="Write the design as .npz, .mat or .json, or the rates as .csv. Repeatable."),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            help="Draw the pattern, the rates and the convergence, as .png, .svg or .pdf. "
+            "Of a stack it draws the first: see --draw."
+        ),
     ] = None,
     jobs: Annotated[int, typer.Option(help="Cores for a stack of draws. 0 or -1 uses them all.", min=-1)] = 1,
     as_json: JsonFlag = False,
@@ -51,8 +58,14 @@ def command(
     how = LoadOptions(**reading)
     for path in out or []:
         check_destination(path)
+    if plot is not None:
+        from irsctl.plots.saving import check_plot_path
+
+        check_plot_path(plot)
     found = read_channel_file(file, how)
-    _refuse_overwriting(out or [], found.paths)
+    written = [*(out or []), *filter(None, [plot])]
+    _refuse_overwriting(written, found.paths, "the channel")
+    _refuse_overwriting(written, surface_files(changes.get("surface")), "the table of states")
     lines = list(found.reading)
     if found.weights is not None and settings.weights is None:
         settings = settings.replace(weights=found.weights)
@@ -63,37 +76,45 @@ def command(
     if not as_json:
         solve_report.print_reading(file, found.channels, lines)
     settings.check_fits(first)
-    warning = snr_warning(first, settings)
-    if warning:
-        print(f"irsctl: warning: {warning}", file=sys.stderr)
+    snr_warning = cautions.absurd_snr(first, settings)
+    warnings = [*cautions.of_settings(settings, changes), *filter(None, [snr_warning])]
+    cautions.warn(*warnings)
 
     designs = _solve_stack(found.channels, settings, jobs) if found.stacked else [_solve_one(first, settings)]
     for path in out or []:
         save_design(path, designs if found.stacked else designs[0])
+    if plot is not None:
+        from irsctl.plots.design import plot_design
+
+        plot_design(designs[0], plot, prefix=f"Draw 0 of {len(designs)}: " if found.stacked else "")
     if as_json:
-        context = {"M": first.M, "N": first.N, "K": first.K, "reading": lines, "warning": warning}
+        context = {axis: getattr(first, axis) for axis in "MNKEF"}
+        context |= {"reading": lines, "warning": ". ".join(warnings) or None}
         print_json(solve_report.as_plain(designs, settings) | context)
     else:
         solve_report.print_results(designs, settings)
-        for path in out or []:
+        for path in written:
             print(f"Wrote {printable(path)}")
 
 
 def _settings(config: Path | None, changes: dict[str, Any]) -> Settings:
     if config is None:
-        return Settings().replace(**changes)
+        loaded = dict(changes)
+        load_surface_flag(loaded, {})
+        return Settings().replace(**loaded)
     from irsctl.daemon.config import load_settings
 
-    # Either flag replaces the file's description of the surface, whichever way the file gave it.
+    loaded = dict(changes)
+    load_surface_flag(loaded, {})
     cleared = {"bits": None, "surface": None} if changes.keys() & {"bits", "surface"} else {}
-    return Settings().replace(**load_settings(config) | cleared | changes)
+    return Settings().replace(**load_settings(config) | cleared | loaded)
 
 
-def _refuse_overwriting(outputs: list[Path], inputs: Iterable[str]) -> None:
+def _refuse_overwriting(outputs: list[Path], inputs: Iterable[str], what: str) -> None:
     for source in inputs:
         for path in outputs:
-            if path.exists() and os.path.samefile(path, source):
-                raise InputError(f"--out {path} would overwrite the channel: choose another name")
+            if path.exists() and os.path.exists(source) and os.path.samefile(path, source):
+                raise InputError(f"writing {path} would overwrite {what}: choose another name")
 
 
 def _solve_one(channel: Channel, settings: Settings) -> Design:
@@ -116,7 +137,8 @@ def _solve_one(channel: Channel, settings: Settings) -> Design:
 
 def _solve_draw(draw: int, channel: Channel, settings: Settings) -> Design:
     try:
-        return solve(channel, settings)
+        with cautions.silenced():  # the first draw has spoken for them all
+            return solve(channel, settings)
     except (InputError, RunError) as error:
         raise type(error)(f"draw {draw}: {error}") from None
 

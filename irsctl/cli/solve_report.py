@@ -10,8 +10,8 @@ import numpy as np
 from rich.table import Table
 
 from irsctl.cli.output import console
-from irsctl.model.channel import Channel
-from irsctl.model.design import Design
+from irsctl.model.channel import Channel, describe_sizes
+from irsctl.model.design import Design, merit
 from irsctl.model.errors import printable
 from irsctl.model.settings import Settings
 
@@ -26,6 +26,7 @@ def _figures(design: Design, settings: Settings) -> dict[str, Any]:
         "weighted_sum_rate": weighted,
         "weighted_sum_rate_nats": weighted * math.log(2),
         "weighted_ssr": None if design.secrecy_rates is None else float(weights @ design.secrecy_rates),
+        "least_weighted_rate": merit(design, settings) if settings.objective == "max-min" else None,
     }
 
 
@@ -51,7 +52,7 @@ def as_plain(designs: list[Design], settings: Settings) -> dict[str, Any]:
 def print_reading(file: Path, channels: list[Channel], lines: list[str]) -> None:
     first = channels[0]
     draws = f", {len(channels)} draws" if len(channels) > 1 else ""
-    print(f"{printable(file)}: M={first.M}, N={first.N}, K={first.K}{draws}")
+    print(f"{printable(file)}: {describe_sizes(first)}{draws}")
     print("".join(f"  {printable(line)}\n" for line in lines), flush=True)
 
 
@@ -59,7 +60,8 @@ def print_results(designs: list[Design], settings: Settings) -> None:
     """Print a row for each user and then the totals: for a stack, their means."""
     mean = _means([_figures(design, settings) for design in designs])
     stacked = len(designs) > 1
-    print(_job(settings))
+    job = settings.describe()
+    print(f"{job[0].upper()}{job[1:]}. Rates in bit/s/Hz:")
     table = Table(box=None, pad_edge=False)
     columns = {"rate": mean["rates"], "secrecy rate": mean["secrecy_rates"]}
     columns = {name: values for name, values in columns.items() if values is not None}
@@ -72,6 +74,9 @@ def print_results(designs: list[Design], settings: Settings) -> None:
     totals = {"sum secrecy rate": "ssr", "sum rate": "sum_rate"}
     if settings.weights is not None:
         totals |= {"weighted secrecy rate": "weighted_ssr", "weighted sum rate": "weighted_sum_rate"}
+    if settings.objective == "max-min":
+        kind = "rate" if settings.mode == "sum-rate" else "secrecy rate"
+        totals[f"least {'' if settings.weights is None else 'weighted '}{kind}"] = "least_weighted_rate"
     rows = [
         (label, f"{mean[name]:.4f} bit/s/Hz ({mean[name] * math.log(2):.4f} nats)")
         for label, name in totals.items()
@@ -89,12 +94,3 @@ def print_results(designs: list[Design], settings: Settings) -> None:
     rows += [("note", note) for note in list(dict.fromkeys(each.note for each in designs if each.note))[:5]]
     width = max(len(label) for label, _ in rows)
     print("".join(f"\n{label:<{width}}  {text}" for label, text in rows))
-
-
-def _job(settings: Settings) -> str:
-    if settings.surface is not None:
-        phases = f"a table of {settings.surface.shape[-1]} states"
-    else:
-        phases = "continuous phases" if settings.bits is None else f"{settings.bits}-bit phases"
-    worst = f", worst cases for δ={settings.deltas[0]:g}" if any(settings.deltas) else ""
-    return f"Mode {settings.mode}, {phases}, blocklength {settings.blocklength:g}{worst}. Rates in bit/s/Hz:"

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl.files import direct_row
+from irsctl.files.arguments import check_arguments, check_path
 from irsctl.files.array_files import open_arrays, save_arrays
-from irsctl.files.lookup import find_candidates, fit_candidates, listed
+from irsctl.files.fitting import fit_candidates
+from irsctl.files.lookup import OtherFiles, find_candidates, listed
 from irsctl.files.options import DRAW_AXIS, WEIGHTS, LoadOptions
 from irsctl.files.shapes import Fit, Placed
 from irsctl.files.stored import NUMBERS, Stored
-from irsctl.files.versions import VERSION_NAME, check_version
+from irsctl.files.versions import VERSION_NAME, stored_version
 from irsctl.model.atomic import FilePath
-from irsctl.model.channel import AXES, Channel
+from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.layout import FREQUENCIES
 
 MOST_DRAWS = 100_000
 MOST_VALUES = 2**27  # 2 GiB as complex128
@@ -31,47 +35,50 @@ class ChannelFile:
     paths: set[str]  # every file that an array came from
 
 
-def load_channel(path: FilePath, **options: Any) -> Channel:
-    """Return the channel in a .npz or .mat file. `options` are the fields of `LoadOptions`."""
-    return read_channel_file(path, _reading(options), single=True).channels[0]
+def load_channel(path: FilePath, **keywords: Any) -> Channel:
+    """Return the channel in a .npz or .mat file. The keywords are the fields of `LoadOptions`."""
+    return read_channel_file(path, _checked(keywords), single=True).channels[0]
 
 
-def load_channels(path: FilePath, **options: Any) -> list[Channel]:
+def load_channels(path: FilePath, **keywords: Any) -> list[Channel]:
     """Return each draw of a stack. A file with one channel gives a list of one."""
-    return read_channel_file(path, _reading(options)).channels
+    return read_channel_file(path, _checked(keywords)).channels
 
 
 def save_channel(path: FilePath, channel: Channel) -> None:
     """Write a .mat file if `path` ends so, and otherwise a .npz file."""
-    save_arrays(path, {**channel.arrays(), VERSION_NAME: 1})
+    check_arguments("save_channel", path, channel, "channel", isinstance(channel, Channel))
+    save_arrays(path, {**channel.arrays(), VERSION_NAME: 2 if channel.is_general else 1})
 
 
-def _reading(options: dict[str, Any]) -> LoadOptions:
+def _checked(keywords: dict[str, Any]) -> LoadOptions:
     known = [field.name for field in fields(LoadOptions)]
-    for name in options.keys() - known:
+    for name in keywords.keys() - known:
         raise InputError(f"{name} is not one of the options {', '.join(known)}.{suggestion(name, known)}")
-    return LoadOptions(**options)
+    return LoadOptions(**keywords)
 
 
-def read_channel_file(path: FilePath, reading: LoadOptions, single: bool = False) -> ChannelFile:
+def read_channel_file(path: FilePath, options: LoadOptions, single: bool = False) -> ChannelFile:
     """Return the channels and how they were read. No data is read until the shapes pass every check."""
-    with ExitStack() as files:
-        variables = files.enter_context(open_arrays(path))
-        versions = [stored for stored in variables if stored.name == VERSION_NAME and stored.size]
-        for stored in versions:
-            check_version(path, stored.read(most=1).item())
+    check_path(path)
+    with ExitStack() as stack:
+        variables, files = stack.enter_context(open_arrays(path)), OtherFiles(path, stack)
+        version = stored_version(path, variables)
         notes: list[str] = []
         try:
-            candidates = find_candidates(variables, reading, files, notes)
+            candidates = find_candidates(variables, options, files, notes)
             weights = candidates.pop(WEIGHTS, [])
-            fit = fit_candidates(candidates, variables, reading, bool(versions), notes)
-            picked = _picked_draws(fit, reading, single)
+            fit = fit_candidates(candidates, variables, options, version, notes)
+            picked = _picked_draws(fit, options, single)
+            direct_row.check(fit, options.direct_row)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        arrays = {name: _values(name, placed, fit, reading) for name, placed in fit.arrays.items()}
-        user_weights = _weights(weights, fit.sizes["K"], WEIGHTS in reading.array, notes)
+        arrays = {name: _values(name, placed, fit, options) for name, placed in fit.arrays.items()}
+        user_weights = _weights(weights, fit.sizes["K"], WEIGHTS in options.array, notes)
+    if options.direct_row:
+        arrays = direct_row.split(arrays, options.direct_row)
     draws = fit.sizes.get(DRAW_AXIS, 1)
-    if draws == 2 and not reading.states_draws and not any(map(np.iscomplexobj, arrays.values())):
+    if draws == 2 and not options.states_draws and not any(map(np.iscomplexobj, arrays.values())):
         raise InputError(
             f"{path}: {_shapes(fit)} are real, so their {fit.side} axis could be two draws, or the real and "
             f"imaginary parts. For draws, use --draws {fit.side}. For parts, save complex arrays instead"
@@ -82,35 +89,36 @@ def read_channel_file(path: FilePath, reading: LoadOptions, single: bool = False
             channels.append(Channel(**{name: array[draw] for name, array in arrays.items()}))
         except InputError as error:
             raise InputError(f"{path}{f', draw {draw}' if draws > 1 else ''}: {error}") from None
-    lines = [_in_words(name, placed, fit, reading, path) for name, placed in fit.arrays.items()]
-    if channels[0].has_eve and "direct_users" in arrays and "direct_eve" not in arrays:
-        notes.append("no direct_eve: the secrecy rates hold only if Eve has no direct path")
+    lines = [_in_words(name, placed, fit, options, path) for name, placed in fit.arrays.items()]
+    notes += direct_row.notes(fit, options.direct_row)
+    if channels[0].has_eve and "direct_users" in arrays and channels[0].direct_eves is None:
+        absent = "direct_eves" if "E" in fit.sizes else "direct_eve"
+        notes.append(f"no {absent}: the secrecy rates hold only if Eve has no direct path")
     # A direct path under a name that irsctl does not know would otherwise go missing unseen.
     used = [*weights, *(placed.stored for placed in fit.arrays.values())]
-    if unused := [each for each in variables if each.kind == NUMBERS and each.size > 1 and each not in used]:
+    seen = [*variables, *(each for other in files.opened.values() for each in other)]
+    if unused := [each for each in seen if each.kind == NUMBERS and each.size > 1 and each not in used]:
         notes.append(f"not used: {listed(unused)}")
-    if draws > 1 and reading.draw is not None:
-        lines.append(f"draw {reading.draw} of the draws 0 to {draws - 1}")
+    if draws > 1 and options.draw is not None:
+        lines.append(f"draw {options.draw} of the draws 0 to {draws - 1}")
     paths = {str(path), *(str(each.path) for each in used)}
     return ChannelFile(channels, len(channels) > 1, user_weights, lines + notes, paths)
 
 
-def _picked_draws(fit: Fit, reading: LoadOptions, single: bool) -> range:
+def _picked_draws(fit: Fit, options: LoadOptions, single: bool) -> range:
     draws = fit.sizes.get(DRAW_AXIS, 1)
-    values = draws * sum(prod(fit.sizes[axis] for axis in AXES[name]) for name in fit.arrays)
+    values = draws * sum(prod(fit.sizes[axis] for axis in fit.axes(name)) for name in fit.arrays)
     if draws == 1 and values > MOST_VALUES:
-        raise InputError(
-            f"a cascaded channel of {values:,} values is past the limit of {MOST_VALUES:,} for a file"
-        )
+        raise InputError(f"a channel of {values:,} values is past the limit of {MOST_VALUES:,} for a file")
     if draws > MOST_DRAWS or values > MOST_VALUES:
         raise InputError(
             f"a stack of {draws:,} draws and {values:,} values is past the limits of "
             f"{MOST_DRAWS:,} draws and {MOST_VALUES:,} values: split it"
         )
-    if reading.draw is not None:
-        if reading.draw >= draws:
-            raise InputError(f"draw is {reading.draw}, but the draws are 0 to {draws - 1}")
-        return range(reading.draw, reading.draw + 1)
+    if options.draw is not None:
+        if options.draw >= draws:
+            raise InputError(f"draw is {options.draw}, but the draws are 0 to {draws - 1}")
+        return range(options.draw, options.draw + 1)
     if single and draws > 1:
         raise InputError(
             f"{_shapes(fit)} are a stack of {draws} draws: pick one with draw=, or use load_channels"
@@ -122,14 +130,14 @@ def _shapes(fit: Fit) -> str:
     return ", ".join(str(placed.stored) for placed in fit.arrays.values())
 
 
-def _values(name: str, placed: Placed, fit: Fit, reading: LoadOptions) -> NDArray[Any]:
+def _values(name: str, placed: Placed, fit: Fit, options: LoadOptions) -> NDArray[Any]:
     """Return the array in irsctl's axis order, behind an axis for the draws."""
-    order = DRAW_AXIS + AXES[name]
+    order = DRAW_AXIS + fit.axes(name)
     letters = placed.letters + "".join(axis for axis in order if axis not in placed.letters)
     values = placed.stored.read(most=placed.stored.size)
     values = values.reshape([placed.lengths.get(axis, 1) for axis in letters])
     values = values.transpose([letters.index(axis) for axis in order])
-    if reading.conjugates(name):
+    if options.conjugates(name):
         values = values.conj()
     return np.broadcast_to(values, [fit.sizes.get(axis, 1) for axis in order])
 
@@ -158,7 +166,7 @@ def _weights(found: list[Stored], users: int, asked: bool, notes: list[str]) -> 
     return next(iter(fitting.values()), None)
 
 
-def _in_words(name: str, placed: Placed, fit: Fit, reading: LoadOptions, path: FilePath) -> str:
+def _in_words(name: str, placed: Placed, fit: Fit, options: LoadOptions, path: FilePath) -> str:
     stored = placed.stored
     letters = ["draws" if axis == DRAW_AXIS else axis for axis in placed.letters]
     words = f"{name} from {stored}"
@@ -166,8 +174,8 @@ def _in_words(name: str, placed: Placed, fit: Fit, reading: LoadOptions, path: F
         words += f" in {printable(stored.path)}"
     if letters:
         words += f" as {'×'.join(letters)}"
-    if reading.conjugates(name):
+    if options.conjugates(name) and name != FREQUENCIES:
         words += ", conjugated"
-    if fit.sizes.get(DRAW_AXIS, 1) > 1 and "draws" not in letters:
+    if fit.sizes.get(DRAW_AXIS, 1) > 1 and "draws" not in letters and name != FREQUENCIES:
         words += ", the same in every draw"
     return words

@@ -6,8 +6,8 @@ from itertools import islice, permutations
 from irsctl.files.options import DRAW_AXIS, LoadOptions
 from irsctl.files.shapes import Fit, find_fits
 from irsctl.files.stored import Stored
-from irsctl.model.channel import AXES, LIMITS, check_sizes
 from irsctl.model.errors import InputError, printable
+from irsctl.model.layout import FREQUENCIES, LIMITS, PLURALS, axes_of, check_sizes
 
 _MOST_FITS = 256
 _MOST_SHOWN = 4
@@ -20,22 +20,25 @@ class NoFit(InputError):
 
 def choose(candidates: Candidates, options: LoadOptions, own_file: bool) -> Fit:
     """Return the only reading that fits. `own_file` says that irsctl wrote it, so its layout is known."""
-    stated = {name: [order] if (order := options.stated_axes(name)) else None for name in candidates}
+    wideband = FREQUENCIES in candidates
+    stated = {
+        name: [order] if (order := options.stated_axes(name, wideband)) else None for name in candidates
+    }
     fits = _fits(candidates, stated, options)
     if own_file:
         fits = [fit for fit in fits if not fit.loose] or fits
-    within = [fit for fit in fits if _within_limits(fit)]
+    within = _within_limits(fits, options)
     if not within:
         raise _no_fit(candidates, options, fits)
     # irsctl's names come with their axis order. Other people's names promise nothing, so try every order.
     foreign = {
-        name: _every_order(name)
+        name: _every_order(name, candidates)
         for name in candidates
         if not stated[name] and any(stored.leaf != name.lower() for stored in candidates[name])
     }
     if foreign:
         within = _distinct(
-            [*within, *filter(_within_limits, _fits(candidates, {**stated, **foreign}, options))]
+            [*within, *_within_limits(_fits(candidates, {**stated, **foreign}, options), options)]
         )
     if len(within) > 1:
         remedies = _remedies(within, options, rejected=False)
@@ -57,7 +60,7 @@ def _fits(
 
 def _has_spare_axis(fit: Fit) -> bool:
     """Without one, matrices that do not fit would pass for stacks of vectors."""
-    return any(len(placed.stored.shape) > max(len(AXES[name]), 2) for name, placed in fit.arrays.items())
+    return any(len(placed.stored.shape) > max(len(fit.axes(name)), 2) for name, placed in fit.arrays.items())
 
 
 def _distinct(fits: Iterable[Fit]) -> list[Fit]:
@@ -67,12 +70,21 @@ def _distinct(fits: Iterable[Fit]) -> list[Fit]:
     return list(distinct.values())
 
 
-def _every_order(name: str) -> list[str]:
-    return ["".join(order) for order in permutations(AXES[name])]
+def _every_order(name: str, candidates: Candidates) -> list[str]:
+    return ["".join(order) for order in permutations(axes_of(name, FREQUENCIES in candidates))]
 
 
-def _within_limits(fit: Fit) -> bool:
-    return all(fit.sizes[axis] <= limit for axis, limit in LIMITS.items() if axis in fit.sizes)
+def _channel_sizes(fit: Fit, options: LoadOptions) -> dict[str, int]:
+    sizes = {axis: fit.sizes[axis] for axis in LIMITS if axis in fit.sizes}
+    return sizes | {"N": sizes["N"] - 1} if options.direct_row else sizes
+
+
+def _within_limits(fits: list[Fit], options: LoadOptions) -> list[Fit]:
+    return [
+        fit
+        for fit in fits
+        if all(size <= LIMITS[axis] for axis, size in _channel_sizes(fit, options).items())
+    ]
 
 
 def _listing(candidates: Candidates) -> str:
@@ -80,24 +92,30 @@ def _listing(candidates: Candidates) -> str:
 
 
 def _no_fit(candidates: Candidates, options: LoadOptions, too_large: list[Fit]) -> InputError:
-    any_order = {name: _every_order(name) for name in candidates}
+    any_order = {name: _every_order(name, candidates) for name in candidates}
     others = _fits(candidates, any_order, LoadOptions())
     if not others:
         sides = (LoadOptions(draws="first"), LoadOptions(draws="last"))
         others = _distinct(fit for side in sides for fit in _fits(candidates, any_order, side))
-    others = list(filter(_within_limits, others))
+    others = _within_limits(others, options)
     advice = f"\nThey would fit with:{_remedies(others, options, rejected=True)}" if others else ""
     if too_large:
         try:
-            check_sizes({axis: too_large[0].sizes[axis] for axis in "MNK"})
+            check_sizes(_channel_sizes(too_large[0], options))
         except InputError as error:
             return InputError(f"{_listing(candidates)}: {error}{advice}")
+    wideband = FREQUENCIES in candidates
     wanted = ", ".join(
-        f"{name} as {'×'.join(options.stated_axes(name) or AXES[name])}" for name in candidates
+        f"{name} as {'×'.join(options.stated_axes(name, wideband) or axes_of(name, wideband))}"
+        for name in candidates
     )
     advice = (
         advice or "\nSee --array, --transpose, --axes and --draws. --array NAME=none leaves an array out."
     )
+    for name in PLURALS.keys() & candidates.keys():
+        if sum(length > 1 for length in candidates[name][0].shape) > len(axes_of(name, wideband)):
+            source = printable(candidates[name][0].name, 80)
+            advice += f"\nIf {name} has a row for each of several Eves, use --array {PLURALS[name]}={source}."
     if any(length > LIMITS["K"] for found in candidates.values() for each in found for length in each.shape):
         advice += f"\nThe limits are {', '.join(f'{axis} ≤ {limit}' for axis, limit in LIMITS.items())}."
     return NoFit(f"the shapes of {_listing(candidates)} do not fit {wanted}{advice}")
@@ -115,14 +133,15 @@ def _remedies(fits: list[Fit], options: LoadOptions, rejected: bool) -> str:
         rivals = [other for other in rivals if other.side == fit.side]
         for name, placed in fit.arrays.items():
             letters = placed.letters.replace(DRAW_AXIS, "")
-            expected = "".join(axis for axis in options.stated_axes(name) or AXES[name] if axis in letters)
+            order = options.stated_axes(name, FREQUENCIES in fit.arrays) or fit.axes(name)
+            expected = "".join(axis for axis in order if axis in letters)
             if any(other.arrays[name].letters != placed.letters for other in rivals) or (
                 rejected and letters != expected
             ):
                 flags.append(_order_option(name, fit, rivals))
         # Where only axes of length 1 are out of place, the orders alone show no difference.
-        flags = flags or [_order_option(name, fit, rivals) for name in fit.arrays]
-        sizes = ", ".join(f"{axis}={fit.sizes[axis]}" for axis in "MNK")
+        flags = flags or [_order_option(name, fit, rivals) for name in fit.arrays if name != FREQUENCIES]
+        sizes = ", ".join(f"{axis}={size}" for axis, size in _channel_sizes(fit, options).items())
         draws = f", {fit.sizes[DRAW_AXIS]} draws" if stacked else ""
         lines.append(f"\n  {' '.join(flags)}  ({sizes}{draws})")
     more = f"\n  and {len(fits) - _MOST_SHOWN} more" if len(fits) > _MOST_SHOWN else ""
@@ -144,9 +163,9 @@ def _variable_options(fit: Fit, fits: list[Fit]) -> list[str]:
 
 def _order_option(name: str, fit: Fit, rivals: list[Fit]) -> str:
     placed = fit.arrays[name]
-    missing = (axis for axis in AXES[name] if axis not in placed.letters)
+    missing = (axis for axis in fit.axes(name) if axis not in placed.letters)
     longer = iter(placed.letters)
     order = "".join(next(longer) if length != 1 else next(missing, "") for length in placed.stored.shape)
     if all((DRAW_AXIS in other.arrays[name].letters) == (DRAW_AXIS in order) for other in rivals):
         order = order.replace(DRAW_AXIS, "")
-    return f"--transpose {name}" if order == AXES[name][::-1] else f"--axes {name}={order}"
+    return f"--transpose {name}" if order == fit.axes(name)[::-1] else f"--axes {name}={order}"

@@ -1,23 +1,21 @@
 """Finds which of a file's variables are the channel's arrays, among structs and unrelated variables."""
 
+import os
 import re
-from collections.abc import Collection
-from contextlib import ExitStack, suppress
-from itertools import combinations
+from contextlib import ExitStack
 
 from irsctl.files.array_files import open_arrays
-from irsctl.files.choice import NoFit, choose
-from irsctl.files.options import ALL, NONE, WEIGHTS, LoadOptions
-from irsctl.files.shapes import Fit
-from irsctl.files.stored import NUMBERS, PICKLE, Stored
-from irsctl.model.channel import ARRAY_NAMES, check_names
+from irsctl.files.options import NONE, WEIGHTS, LoadOptions
+from irsctl.files.stored import NUMBERS, Stored
+from irsctl.files.versions import stored_version
+from irsctl.model.atomic import FilePath
 from irsctl.model.errors import InputError, printable
+from irsctl.model.layout import AXES, FREQUENCIES
 
 _MOST_NAMESAKES = 8
 _MOST_LISTED = 30
-_FACTORED = {"G", "users", "eve"}
-_CASCADED = {"cascaded_users", "cascaded_eve"}
-_NEEDED = {"G", "users", "cascaded_users"}
+_FACTORED = {"G", "users", "eve", "eves"}
+_CASCADED = {"cascaded_users", "cascaded_eve", "cascaded_eves"}
 _OTHER_FILE = re.compile(r"(.+\.(?:mat|npz|npy|h5|hdf5))(?::([^:]+))?", re.I)
 
 
@@ -26,12 +24,32 @@ def listed(variables: list[Stored]) -> str:
     return ", ".join(map(str, variables[:_MOST_LISTED])) + more
 
 
-def _found(variables: list[Stored]) -> str:
+def contents(variables: list[Stored]) -> str:
     return f"The file holds {listed(variables) or 'no arrays'}."
 
 
+class OtherFiles:
+    """Opens the further files that the options name, each once, and keeps them open as long as `stack`."""
+
+    def __init__(self, main: FilePath, stack: ExitStack) -> None:
+        self._folder, self._stack = os.path.dirname(main), stack
+        self.opened: dict[str, list[Stored]] = {}
+
+    def open(self, name: str) -> list[Stored]:
+        """Look in the working folder, and then beside the main file."""
+        path, beside = os.path.expanduser(name), os.path.join(self._folder, name)
+        if not os.path.exists(path) and beside != name:
+            if not os.path.exists(beside):
+                raise InputError(f"cannot read {name}: it is neither in the working folder nor at {beside}")
+            path = beside
+        if path not in self.opened:
+            self.opened[path] = self._stack.enter_context(open_arrays(path))
+            stored_version(path, self.opened[path])
+        return self.opened[path]
+
+
 def find_candidates(
-    variables: list[Stored], options: LoadOptions, files: ExitStack, notes: list[str]
+    variables: list[Stored], options: LoadOptions, files: OtherFiles, notes: list[str]
 ) -> dict[str, list[Stored]]:
     """Return the variables that each array could be."""
     if str(options.struct).lower() == NONE and options.struct is not None:
@@ -39,45 +57,38 @@ def find_candidates(
     elif options.struct is not None:
         inside = [each for each in variables if f".{options.struct}.".lower() in f".{each.scope}.".lower()]
         if not inside:
-            raise InputError(f"there is no struct {printable(options.struct, 80)}. {_found(variables)}")
+            raise InputError(f"there is no struct {printable(options.struct, 80)}. {contents(variables)}")
         variables = inside
     named = {
-        name: _named(str(source), variables, files)
+        name: _named(name, str(source), variables, files)
         for name, source in options.array.items()
         if str(source).lower() != NONE
     }
     taken = [stored for found in named.values() for stored in found]
     candidates = {}
-    for name in (*ARRAY_NAMES, WEIGHTS):
+    for name in (*AXES, FREQUENCIES, WEIGHTS):
         found = named.get(name, [])
         if name not in options.array:
             found = [stored for stored in variables if stored.leaf == name.lower() and stored not in taken]
         if len(found) > _MOST_NAMESAKES:
             raise InputError(
-                f"{len(found)} variables could be {name}: pick one with --struct. {_found(found)}"
+                f"{len(found)} variables could be {name}: pick one with --struct. {contents(found)}"
             )
         notes += [f"{stored} is empty, and left out" for stored in found if not stored.size]
         if found := [stored for stored in found if stored.size]:
             candidates[name] = found
     for name in _other_form(candidates, set(named)) & candidates.keys() - named.keys():
         del candidates[name]
+    _drop_count_of_eves(candidates, set(named), notes)
     return candidates
 
 
-def _refuse_rival_structs(candidates: dict[str, list[Stored]]) -> None:
-    """Two channels in one file need a choice, even if only one of them is in good shape."""
-    scopes: dict[str, dict[str, Stored]] = {}
-    for name in sorted(_NEEDED):
-        for each in candidates.get(name, []):
-            if each.size > 1:
-                scopes.setdefault(each.scope, {})[name] = each
-    lines = [
-        f"\n  --struct {printable(scope, 80) or NONE}  ({', '.join(map(str, found.values()))})"
-        for scope, found in scopes.items()
-        if "cascaded_users" in found or found.keys() >= {"G", "users"}
-    ]
-    if len(lines) > 1:
-        raise InputError(f"there is more than one channel. Say which:{''.join(lines)}")
+def _drop_count_of_eves(candidates: dict[str, list[Stored]], named: set[str], notes: list[str]) -> None:
+    """A single number named `eves` counts them, unless it could be the channel of a single element."""
+    if "eves" in named or "eves" not in candidates or any(each.size > 1 for each in candidates["eves"]):
+        return
+    if "eve" in candidates or not any(each.shape[-1:] in ((), (1,)) for each in candidates.get("users", [])):
+        notes.append(f"{candidates.pop('eves')[0]} is no channel, and is left out")
 
 
 def _other_form(candidates: dict[str, list[Stored]], named: set[str]) -> set[str]:
@@ -92,78 +103,25 @@ def _other_form(candidates: dict[str, list[Stored]], named: set[str]) -> set[str
     return set()
 
 
-def _named(source: str, variables: list[Stored], files: ExitStack) -> list[Stored]:
+def _named(name: str, source: str, variables: list[Stored], files: OtherFiles) -> list[Stored]:
     """Return what VARIABLE, FILE or FILE:VARIABLE stands for."""
     wanted, place = source, ""
     if elsewhere := _OTHER_FILE.fullmatch(source):
-        variables = files.enter_context(open_arrays(elsewhere[1]))
+        variables = files.open(elsewhere[1])
         wanted, place = elsewhere[2], f" in {elsewhere[1]}"
         if wanted is None:
-            if len(variables) != 1:
-                raise InputError(f"name a variable, as in {source}:NAME. {_found(variables)}")
-            return variables
+            arrays = [each for each in variables if each.kind == NUMBERS and each.size > 1] or variables
+            found = [each for each in variables if each.leaf == name.lower()] or arrays
+            if len(found) != 1:
+                raise InputError(
+                    f"name a variable, as in --array {name}={source}:NAME. {contents(variables)}"
+                )
+            return found
     found = (
         [stored for stored in variables if stored.name == wanted]
         or [stored for stored in variables if f".{stored.name}".endswith(f".{wanted}")]
         or [stored for stored in variables if f".{stored.name}".lower().endswith(f".{wanted.lower()}")]
     )
     if not found:
-        raise InputError(f"there is no variable {printable(wanted, 80)}{place}. {_found(variables)}")
+        raise InputError(f"there is no variable {printable(wanted, 80)}{place}. {contents(variables)}")
     return found
-
-
-def fit_candidates(
-    candidates: dict[str, list[Stored]],
-    variables: list[Stored],
-    options: LoadOptions,
-    own_file: bool,
-    notes: list[str],
-) -> Fit:
-    """Return the one reading. A namesake in an unrelated struct, like `position.eve`, need not fit."""
-    _refuse_rival_structs(candidates)
-    homes = {each.scope for name in _NEEDED for each in candidates.get(name, [])}
-    strays = [
-        name
-        for name, found in candidates.items()
-        if name not in (*_NEEDED, *options.array) and all(each.scope not in {"", *homes} for each in found)
-    ]
-    usable = {}
-    for name, found in candidates.items():
-        if numeric := [each for each in found if each.kind == NUMBERS]:
-            usable[name] = numeric
-        elif name not in strays:
-            raise InputError(f"{printable(found[0].name, 80)} is {found[0].kind}, but must be numbers")
-    try:
-        check_names(list(usable))
-    except InputError as error:
-        if not usable and any(each.kind == PICKLE for each in variables):
-            raise InputError(
-                f"{_found(variables)} A pickle can run code and is never opened. Save each array by itself, "
-                "as in numpy.savez(path, G=G, users=users, eve=eve)"
-            ) from None
-        raise InputError(
-            f"{error}\n{_found(variables)}\nSay which variable is which array with --array, as in "
-            "--array users=Hr or --array users=other.mat:Hr. --array NAME=none leaves one out."
-        ) from None
-    for name in (*options.transpose, *options.conjugate, *options.axes):
-        if name != ALL and name not in usable:
-            raise InputError(f"an option names {name}, but there is no such array. {_found(variables)}")
-    fit = _fit_with_most(usable, strays, options, own_file)
-    check_names(list(fit.arrays))
-    notes += [
-        f"{candidates[name][0]} does not fit, and is left out" for name in strays if name not in fit.arrays
-    ]
-    return fit
-
-
-def _fit_with_most(
-    usable: dict[str, list[Stored]], strays: list[str], options: LoadOptions, own_file: bool
-) -> Fit:
-    def without(dropped: Collection[str]) -> Fit:
-        return choose({name: usable[name] for name in usable if name not in dropped}, options, own_file)
-
-    for count in range(len(strays)):
-        for dropped in combinations(strays, count):
-            with suppress(NoFit):
-                return without(dropped)
-    return without(strays)

@@ -17,7 +17,7 @@ from irsctl.files.stored import NUMBERS, PICKLE, TEXT, Stored, file_size
 from irsctl.model.atomic import FilePath
 
 _MOST_HEADER_BYTES = 10_240
-_MOST_TEXT_BYTES = 4096
+_MOST_TEXT_BYTES = 2**30
 _ZIP_END = struct.Struct("<4s6xH10x")
 _Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -65,6 +65,6 @@ def _described(path: FilePath, name: str, opener: _Opener, stored_bytes: int) ->
             file.seek(0)
             return npy.read_array(file, allow_pickle=False)
 
-    if dtype.kind == "U" and dtype.itemsize <= _MOST_TEXT_BYTES:
+    if dtype.kind == "U" and dtype.itemsize * prod(shape) <= _MOST_TEXT_BYTES:
         return Stored(path, name, shape, TEXT, load)
     return Stored(path, name, shape, NUMBERS if dtype.kind in "iufc" else f"of type {dtype.name}", load)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from numbers import Integral
 
 from irsctl.model.atomic import FilePath
-from irsctl.model.channel import ARRAY_NAMES, AXES
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.layout import AXES, FREQUENCIES, axes_of
 
 WEIGHTS = "weights"
 DRAW_AXIS = "D"
@@ -25,25 +25,29 @@ class LoadOptions:
     axes: Mapping[str, str] = field(default_factory=dict)  # our name: the stored axes, such as "NMK"
     draws: str | None = None  # "first" or "last"
     draw: int | None = None
+    direct_row: str | None = None  # "first" or "last": that row of the N+1 is the direct path
 
     def __post_init__(self) -> None:
         for option in ("array", "axes"):
             if not isinstance(getattr(self, option), Mapping):
                 raise InputError(f"{option} must map the arrays' names to text, as a dict does")
-        sources = {_name("array", name, WEIGHTS): str(source) for name, source in self.array.items()}
+        sources = {
+            _name("array", name, WEIGHTS, FREQUENCIES): str(source) for name, source in self.array.items()
+        }
         axes = {_name("axes", name): str(letters).upper() for name, letters in self.axes.items()}
         transpose, conjugate = _names("transpose", self.transpose), _names("conjugate", self.conjugate)
         for name, letters in axes.items():
-            if not letters or len(set(letters)) < len(letters) or set(letters) - {*AXES[name], DRAW_AXIS}:
+            if (
+                not letters
+                or len(set(letters)) < len(letters)
+                or set(letters) - {*AXES[name], "F", DRAW_AXIS}
+            ):
                 raise InputError(
                     f"axes for {name} is {letters[:20]!r}, but must be the letters of {AXES[name]} in their "
-                    f"stored order, with {DRAW_AXIS} for the draws"
+                    f"stored order, with {DRAW_AXIS} for the draws and F for subcarriers"
                 )
             if name in transpose:
                 raise InputError(f"transpose and axes both name {name}: axes alone gives the stored order")
-        draws = None if self.draws is None else str(self.draws).lower()
-        if draws not in (None, "first", "last"):
-            raise InputError(f"draws is {printable(draws, 20)!r}, but must be first or last")
         if self.draw is not None and (not isinstance(self.draw, Integral) or self.draw < 0):
             raise InputError(f"draw is {printable(self.draw, 20)}, but must be a whole number from 0")
         checked = {
@@ -51,7 +55,8 @@ class LoadOptions:
             "axes": axes,
             "transpose": transpose,
             "conjugate": conjugate,
-            "draws": draws,
+            "draws": _end("draws", self.draws),
+            "direct_row": _end("direct_row", self.direct_row),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -61,14 +66,21 @@ class LoadOptions:
         """Whether the user says that the file is a stack."""
         return bool(self.draws) or any(DRAW_AXIS in letters for letters in self.axes.values())
 
-    def stated_axes(self, name: str) -> str | None:
+    def stated_axes(self, name: str, wideband: bool) -> str | None:
         """Return the order in which the user says that the array is stored."""
         if name in self.axes:
             return self.axes[name]
-        return AXES[name][::-1] if {name, ALL} & set(self.transpose) else None
+        return axes_of(name, wideband)[::-1] if {name, ALL} & set(self.transpose) else None
 
     def conjugates(self, name: str) -> bool:
         return bool({name, ALL} & set(self.conjugate))
+
+
+def _end(option: str, value: object) -> str | None:
+    end = None if value is None else str(value).lower()
+    if end not in (None, "first", "last"):
+        raise InputError(f"{option} is {printable(end, 20)!r}, but must be first or last")
+    return end
 
 
 def _names(option: str, names: Iterable[str]) -> tuple[str, ...]:
@@ -76,7 +88,7 @@ def _names(option: str, names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _name(option: str, word: str, *others: str) -> str:
-    spellings = {name.lower(): name for name in (*ARRAY_NAMES, *others)}
+    spellings = {name.lower(): name for name in (*AXES, *others)}
     name = spellings.get(str(word).strip().lower().replace("-", "_"))
     if name is None:
         raise InputError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from irsctl.files.options import DRAW_AXIS
 from irsctl.files.stored import Stored
-from irsctl.model.channel import AXES
+from irsctl.model.layout import FREQUENCIES, axes_of
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,12 @@ class Fit:
     """One reading of the file."""
 
     arrays: dict[str, Placed]
-    sizes: dict[str, int]  # M, N and K, and D for a stack
+    sizes: dict[str, int]  # M, N and K, with E and F where they are used, and D for a stack
     side: str | None  # of the draws: "first" or "last"
+
+    def axes(self, name: str) -> str:
+        """Return irsctl's own order for one of the arrays."""
+        return axes_of(name, FREQUENCIES in self.arrays)
 
     @property
     def loose(self) -> bool:
@@ -58,9 +62,12 @@ def find_fits(
                 yield fit
             return
         name = names[0]
+        axes = axes_of(name, FREQUENCIES in candidates)
         for stored in candidates[name]:
-            for placed in _placements(stored, AXES[name], orders[name], side, shared):
-                sizes = dict.fromkeys(AXES[name] + ("" if shared else DRAW_AXIS), 1) | placed.lengths
+            # One vector of frequencies serves all the draws.
+            common = name == FREQUENCIES and stored.size == max(stored.shape, default=1)
+            for placed in _placements(stored, axes, orders[name], None if common else side, shared):
+                sizes = dict.fromkeys(axes + ("" if shared or common else DRAW_AXIS), 1) | placed.lengths
                 if all(fit.sizes.get(axis, size) == size for axis, size in sizes.items()):
                     yield from extend(Fit(fit.arrays | {name: placed}, fit.sizes | sizes, side), names[1:])
 

@@ -14,13 +14,15 @@ from irsctl.model.atomic import FilePath
 from irsctl.model.errors import InputError
 from irsctl.model.text import read_text
 
-_DELIMITERS = ";\t,| "
+DELIMITERS = ";\t,| "
 _MOST_TITLE_ROWS = 100
-_NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(db|deg|rad|°)?", re.I | re.A)
-_UNITS = {"db": "db", "deg": "deg|°", "°": "deg|°", "rad": "rad"}
+_NUMBER = re.compile(
+    r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(dbm?|deg|rad|°|%|m?[vw]|[kmg]?hz)?", re.I | re.A
+)
+_SPELLINGS = {"deg": "deg|°", "°": "deg|°", "db": "db(?!m)"}
 _PLAIN = str.maketrans({"−": "-", "–": "-", "º": "°", "\u200b": None, "\ufeff": None})
-_UNIT_CELL = re.compile(r"[(\[]?(db|deg(rees?)?|°|rad(ians?)?|lin(ear)?|[kmg]?hz|m?v|-*)[)\]]?", re.I)
-_COMMENT = re.compile(r"```|%|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # but not a spreadsheet's error, such as #REF!
+_UNIT_CELL = re.compile(r"[(\[]?(db|deg(rees?)?|°|rad(ians?)?|lin(ear)?|[kmg]?hz|m?[va]|%|-*)[)\]]?", re.I)
+_COMMENT = re.compile(r"```|%|!|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # but not a spreadsheet's error, such as #REF!
 _VERSION = re.compile(r"^\W*irsctl table version (\d{1,9})", re.I | re.M)
 
 
@@ -34,16 +36,18 @@ class Sheet:
     lines: list[int]
 
     def has_numbers(self, column: int) -> bool:
-        return any(_number(row[column]) for row in self.rows)
+        return any(parse_number(row[column]) for row in self.rows)
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
 
     def numbers(self, column: int) -> list[float]:
         values = []
         for index, row in enumerate(self.rows):
-            match = _number(row[column])
-            value = float(match[1].replace(",", ".")) if match else math.nan
-            if match is None or not math.isfinite(value):
+            value, unit = parse_number(row[column]) or (math.nan, "")
+            if not math.isfinite(value):
                 raise self._refusal(index, column, "a number")
-            if match[2] and not re.search(_UNITS[match[2].lower()], self.header[column], re.I):
+            if unit and not re.search(_SPELLINGS.get(unit, unit), self.header[column], re.I):
                 raise self._refusal(index, column, "in the unit that its heading names")
             values.append(value)
         return values
@@ -64,13 +68,13 @@ class Sheet:
 
 def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected: str) -> Sheet:
     """Return the table under the row that `is_header` accepts. `expected` describes that row in errors."""
-    text = unicodedata.normalize("NFKC", read_text(path).translate(_PLAIN))
+    text = sheet_text(path)
     if version := _VERSION.search(text[:4096]):
         check_version(path, int(version[1]))
     found = {
         delimiter: located
-        for delimiter in _DELIMITERS
-        if (located := _find_header(_rows(text, delimiter, path), is_header))
+        for delimiter in DELIMITERS
+        if (located := _find_header(split_rows(text, delimiter, path), is_header))
     }
     if not found:
         raise InputError(
@@ -80,8 +84,8 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
     delimiter = max(found, key=lambda each: (len(found[each][1]) > 1, each != " ", len(found[each][1])))
     start, header = found[delimiter]
     rows, lines = [], []
-    for line, cells in _rows(text, delimiter, path):
-        if line <= start or cells == header or _COMMENT.match(cells[0]):
+    for line, cells in split_rows(text, delimiter, path):
+        if line <= start or cells == header or is_comment(cells[0]) or _is_block_mark(cells):
             continue
         if any(cells[len(header) :]):
             raise InputError(
@@ -93,11 +97,28 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
     return Sheet(path, header, rows, lines)
 
 
-def _number(cell: str) -> re.Match[str] | None:
-    return _NUMBER.fullmatch(cell) if len(cell) < 100 else None
+def sheet_text(path: FilePath) -> str:
+    """Return the file's text with typographic signs and digits made plain."""
+    return unicodedata.normalize("NFKC", read_text(path).translate(_PLAIN))
 
 
-def _rows(text: str, delimiter: str, path: FilePath) -> Iterator[tuple[int, list[str]]]:
+def is_comment(cell: str) -> bool:
+    """Whether a row that starts with this cell is a comment."""
+    return bool(_COMMENT.match(cell))
+
+
+def parse_number(cell: str) -> tuple[float, str] | None:
+    """Return a cell's value, and in lower case the unit that follows it, if any."""
+    match = _NUMBER.fullmatch(cell) if len(cell) < 100 else None
+    return None if match is None else (float(match[1].replace(",", ".")), (match[2] or "").lower())
+
+
+def _is_block_mark(cells: list[str]) -> bool:
+    """Network analysers put their data between the lines BEGIN and END."""
+    return bool(re.fullmatch(r"(BEGIN|END)( \w+)?", " ".join(cells), re.I))
+
+
+def split_rows(text: str, delimiter: str, path: FilePath) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows that are not empty, without their trailing empty cells."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -119,7 +140,7 @@ def _find_header(
     above = None
     previous: list[str] = []
     for line, cells in islice(rows, _MOST_TITLE_ROWS):
-        if any(map(_number, cells)):
+        if any(map(parse_number, cells)) and not cells[0].startswith("!"):
             headers += [above] if above else []
             above = None
             previous = []

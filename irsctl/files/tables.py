@@ -1,162 +1,116 @@
 """State tables: each state's reflection, for the whole surface or for each element."""
 
-import cmath
-import math
+import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from irsctl.files.array_files import open_arrays
-from irsctl.files.sheets import Sheet, read_sheet
+from irsctl.files.sweeps import is_touchstone, read_touchstone, value_at
+from irsctl.files.table_sheets import read_states
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.atomic import FilePath
-from irsctl.model.channel import LIMITS
-from irsctl.model.errors import InputError
+from irsctl.model.errors import InputError, printable
+from irsctl.model.layout import LIMITS
 from irsctl.model.surface import MAX_BITS, state_table, varactor_states
 
-# The first role that has one of a heading's words is the column's. Units come before the quantities.
-_ROLES = {
-    "degrees": {"deg", "degree", "degrees", "°"},
-    "radians": {"rad", "radian", "radians"},
-    "loss": {"loss", "attenuation"},
-    "db": {"db"},
-    "real": {"re", "real"},
-    "imag": {"im", "imag", "imaginary"},
-    "phase": {"phase", "angle", "theta", "arg"},
-    "amplitude": {"amplitude", "amp", "magnitude", "mag", "abs", "linear"},
-    "state": {"state", "states", "code"},
-    "element": {"element", "elements"},
-}
-_PHASES = {"degrees", "radians", "phase"}
-_AMPLITUDES = {"db", "loss", "amplitude"}
-_FORMS = "state, dB, deg; or state, amplitude, rad; or state, real, imag"
+_WITH_PARAMETER = re.compile(r"(.+):(s[1-9][1-9])", re.I | re.S)
+_ONE_FOR_EACH = "a sweep for each state, in order, as in --surface state0.s1p,state1.s1p --frequency-ghz 5.5"
 
 
-def load_surface(path: FilePath) -> ComplexArray:
-    """Return the table in a CSV, NumPy or MATLAB file, or the varactor model's for `varactor:BITS`."""
-    kind, colon, bits = str(path).partition(":")
-    if kind.lower() == "varactor" and (colon or not Path(path).exists()):
-        if bits not in [str(count) for count in range(1, MAX_BITS + 1)]:
-            raise InputError(
-                f"surface is {str(path)!r}, but must be varactor:BITS, from 1 to {MAX_BITS} bits"
-            )
-        return varactor_states(int(bits))
-    binary = Path(path).suffix.lower() in (".npy", ".npz", ".mat")
-    table = _from_arrays(path) if binary else _from_sheet(path)
+def load_surface(path: FilePath | Sequence[FilePath], frequency_ghz: float | None = None) -> ComplexArray:
+    """Return the table in a CSV, NumPy or MATLAB file, or the varactor model's for `varactor:BITS`.
+
+    Sweeps (Touchstone, or an analyser's CSV) are read at `frequency_ghz`. Give one for each state, as a list
+    or with commas. FILE:S21 picks a parameter.
+    """
+    if not _names_files(path):
+        raise InputError(f"surface is {printable(repr(path), 80)}, but must name a file or a list of files")
+    if isinstance(path, str | os.PathLike) and _is_varactor(os.fspath(path)):
+        return _varactor(os.fspath(path))
+    sources = _sources(path, Path())
+    if len(sources) == 1 and is_touchstone(_split(sources[0])[0]) and os.path.exists(_split(sources[0])[0]):
+        raise InputError(f"{sources[0]} is one sweep, and so one state. Give {_ONE_FOR_EACH}")
+    tables = [_read(source, frequency_ghz) for source in sources]
+    if len(tables) == 1 and tables[0].shape == (1,):
+        raise InputError(
+            f"{sources[0]} holds one state, but a surface has 2 to {2**MAX_BITS} states. "
+            f"Give a row for each state, or {_ONE_FOR_EACH}"
+        )
+    for source, table in zip(sources, tables, strict=True):
+        if len(tables) > 1 and table.shape != (1,):
+            raise InputError(f"{source} holds several states, but in a list each file is one state's sweep")
     try:
-        return state_table(table)
+        return state_table(np.concatenate(tables) if len(tables) > 1 else tables[0])
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{','.join(sources)}: {error}") from None
 
 
-def _from_arrays(path: FilePath) -> ComplexArray:
+def resolve_surface(value: Any, frequency_ghz: float | None) -> Any:
+    """Return the table that a flag or a settings file names. A table itself is returned as it is."""
+    return load_surface(value, frequency_ghz) if _names_files(value) else value
+
+
+def surface_beside(folder: Path, value: Any) -> Any:
+    """Return a settings file's `surface` with its relative paths taken from `folder`."""
+    if not _names_files(value) or (isinstance(value, str) and value.lower().startswith("varactor:")):
+        return value
+    paths = [str(folder / os.path.expanduser(source)) for source in _sources(value, folder)]
+    return paths[0] if len(paths) == 1 else paths
+
+
+def surface_files(value: Any) -> list[str]:
+    """Return the paths that a flag's `surface` names."""
+    return [_split(source)[0] for source in _sources(value, Path())] if _names_files(value) else []
+
+
+def _names_files(value: object) -> bool:
+    items = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def _sources(path: FilePath | Sequence[FilePath], folder: Path) -> list[str]:
+    """Return each file of a list, or of a text with commas that is not itself the name of a file."""
+    whole = [os.fspath(path)] if isinstance(path, str | os.PathLike) else list(map(os.fspath, path))
+    for source in whole:
+        if "\0" in source:
+            raise InputError(f"surface is {printable(source, 80)}, which is not a path")
+    if len(whole) > 1 or os.path.exists(folder / os.path.expanduser(_split(whole[0])[0])):
+        return whole
+    # A comma divides only after a suffix, so that a folder's name may hold one.
+    marked = re.sub(r"(\.[a-z]\w*(?::s\d\d)?)\s*,\s*", "\\1\0", whole[0], flags=re.I)
+    return [os.path.expanduser(source) for source in marked.rstrip("\0").split("\0")]
+
+
+def _split(source: str) -> tuple[str, str | None]:
+    found = None if os.path.exists(source) else _WITH_PARAMETER.fullmatch(source)
+    return (source, None) if found is None else (found[1], found[2].upper())
+
+
+def _is_varactor(text: str) -> bool:
+    kind, colon, _ = text.partition(":")
+    return kind.lower() == "varactor" and (bool(colon) or not os.path.exists(text))
+
+
+def _varactor(text: str) -> ComplexArray:
+    bits = text.partition(":")[2]
+    if bits not in [str(count) for count in range(1, MAX_BITS + 1)]:
+        raise InputError(f"surface is {text!r}, but must be varactor:BITS, from 1 to {MAX_BITS} bits")
+    return varactor_states(int(bits))
+
+
+def _read(source: str, frequency_ghz: float | None) -> ComplexArray:
+    path, parameter = _split(source)
+    if is_touchstone(path):
+        return np.array([value_at(path, *read_touchstone(path, parameter), frequency_ghz)])
+    if Path(path).suffix.lower() not in (".npy", ".npz", ".mat"):
+        return read_states(path, parameter, frequency_ghz)
     with open_arrays(path) as arrays:
         named = [array for array in arrays if array.leaf == "surface"] or arrays
         if len(named) != 1:
             raise InputError(f"{path} must hold one array, or one that is named surface")
         table = named[0].read(most=LIMITS["N"] * 2**MAX_BITS)
     return table.ravel() if table.ndim == 2 and 1 in table.shape else table
-
-
-def _from_sheet(path: FilePath) -> ComplexArray:
-    sheet = read_sheet(path, _is_header, _FORMS)
-    columns: dict[str, int] = {}
-    for index, heading in enumerate(sheet.header):
-        if role := _role(heading):
-            group = next((group for group in (_PHASES, _AMPLITUDES) if role in group), {role})
-            for other in group & columns.keys():
-                raise InputError(
-                    f"{path}: the columns {sheet.header[columns[other]][:40]!r} and {heading[:40]!r} "
-                    "give the same quantity. Keep one, with a row for each state"
-                )
-            columns[role] = index
-    values = _reflections(sheet, {role: sheet.numbers(index) for role, index in columns.items()})
-    return _arranged(sheet, columns, values)
-
-
-def _role(heading: str) -> str | None:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z]|dB)(?<!d)", " ", heading[:200])
-    words = set(re.findall(r"[a-z]+|°", f"{heading[:200]} {spaced}".lower()))
-    return next((role for role, names in _ROLES.items() if words & names), None)
-
-
-def _is_header(cells: list[str]) -> bool:
-    roles = {_role(cell) for cell in cells}
-    return bool(roles & _PHASES) or {"real", "imag"} <= roles
-
-
-def _reflections(sheet: Sheet, columns: dict[str, list[float]]) -> list[complex]:
-    if {"real", "imag"} <= columns.keys():
-        return [complex(*parts) for parts in zip(columns["real"], columns["imag"], strict=True)]
-    if "phase" in columns and max(map(abs, columns["phase"])) < 7:
-        raise InputError(
-            f"{sheet.path}: the phases could be degrees or radians. Head their column deg or rad"
-        )
-    phases = columns.get("radians") or map(math.radians, columns.get("degrees") or columns["phase"])
-    for role, remedy in (("amplitude", "a linear amplitude"), ("loss", "a loss")):
-        if min(columns.get(role, [0])) < 0:
-            raise InputError(
-                f"{sheet.path}: {remedy} cannot be negative. For gains in dB, head the column dB"
-            )
-    if "loss" in columns:
-        columns["db"] = [-loss for loss in columns["loss"]]
-    # The cap only avoids an overflow: state_table refuses far smaller gains.
-    amplitudes = [10 ** (min(db, 1000) / 20) for db in columns.get("db", [])] or columns.get("amplitude")
-    if amplitudes is None:
-        for index, heading in enumerate(sheet.header):
-            if not _role(heading) and sheet.has_numbers(index):
-                raise InputError(
-                    f"{sheet.path} has no amplitudes, unless the column {heading[:40]!r} holds them. "
-                    "Head it dB or amplitude, or remove it"
-                )
-    return list(map(cmath.rect, amplitudes or [1.0] * len(sheet.rows), phases))
-
-
-def _arranged(sheet: Sheet, columns: dict[str, int], values: list[complex]) -> ComplexArray:
-    """Put each row's value at its element and state, and refuse repeats and gaps."""
-    elements = sheet.integers(columns["element"]) if "element" in columns else [0] * len(values)
-    first_element = min(min(elements), 1)
-    labels = _from_binary(sheet.integers(columns["state"])) if "state" in columns else None
-    if labels is None:
-        _refuse_other_numbering(sheet)
-    rows: dict[int, dict[int, complex]] = {}
-    for index, (element, value) in enumerate(zip(elements, values, strict=True)):
-        row = rows.setdefault(element, {})
-        state = len(row) if labels is None else labels[index]
-        if state in row:
-            raise InputError(
-                f"{sheet.path}, line {sheet.lines[index]}: state {state} is given twice. "
-                "A table is for one frequency, and one for each element needs a column headed element"
-            )
-        row[state] = value
-    states = range(max(len(row) for row in rows.values()))
-    table = []
-    for element in range(first_element, first_element + len(rows)):
-        if element not in rows:
-            raise InputError(f"{sheet.path}: element {element} is missing")
-        for state in states:
-            if state not in rows[element]:
-                where = f" for element {element}" if "element" in columns else ""
-                raise InputError(f"{sheet.path}: state {state} is missing{where}. States count from 0")
-        table.append([rows[element][state] for state in states])
-    return np.array(table if "element" in columns else table[0], dtype=np.complex128)
-
-
-def _refuse_other_numbering(sheet: Sheet) -> None:
-    """Without a state column the rows' order counts, unless an unknown column may say otherwise."""
-    for index, heading in enumerate(sheet.header):
-        if not _role(heading) and sheet.has_numbers(index):
-            cells = [row[index] for row in sheet.rows]
-            if len(set(cells)) > 1 and cells != [str(row) for row in range(len(cells))]:
-                raise InputError(
-                    f"{sheet.path} has no column headed state, and the meaning of {heading[:40]!r} is unknown"
-                )
-
-
-def _from_binary(labels: list[int]) -> list[int]:
-    """Read 00, 01, 10, 11 as control bits. No decimal numbering has that set of labels."""
-    distinct = set(labels)
-    if distinct == {int(f"{state:b}") for state in range(len(distinct))}:
-        return [int(str(label), 2) for label in labels]
-    return labels

@@ -3,10 +3,11 @@
 import math
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,11 @@ def warn(*messages: str | None) -> None:
 
 def warn_of_settings(settings: Settings, given: Collection[str] = ()) -> None:
     """Check a solver's settings. `given` names those that the user set, whatever their values."""
-    warn(unused_delta(settings, given), amplification("surface", settings.surface))
+    warn(*of_settings(settings, given))
+
+
+def of_settings(settings: Settings, given: Collection[str] = ()) -> list[str]:
+    return list(filter(None, [unused_delta(settings, given), amplification("surface", settings.surface)]))
 
 
 def warn_of_channel(channel: Channel, settings: Settings) -> None:
@@ -141,7 +146,30 @@ def _energies(array: ComplexArray, kept_axes: int) -> np.ndarray:
     return np.asarray(np.einsum("...i,...i->...", parts, parts))
 
 
+def _is_plainly_usual(channel: Channel, settings: Settings) -> bool:
+    """Bound the SNR by the arrays' energies alone, which adds only microseconds to a cold solve."""
+    G, users, _, cascaded, _, direct, _ = channel.buffers
+    reflected = _energy(cascaded) if G is None else _energy(G) * _energy(users)
+    noise = settings.noise_dbm
+    most = (reflected + _energy(direct)) / channel.F
+    if not 0 < most < math.inf:
+        return False
+    most_db = (
+        10 * math.log10(most) + settings.power_dbm - (min(noise) if isinstance(noise, Sequence) else noise)
+    )
+    return _LOWEST_DB + 10 * math.log10(channel.F * channel.N * channel.K) < most_db < _HIGHEST_DB
+
+
+def _energy(buffer: Any) -> float:
+    if buffer is None:
+        return 0.0
+    values = buffer if isinstance(buffer, np.ndarray) else np.frombuffer(buffer, "<c8")
+    return float(np.vdot(values, values).real)
+
+
 def absurd_snr(channel: Channel, settings: Settings) -> str | None:
+    if _is_plainly_usual(channel, settings):
+        return None
     snr = mean_snr_db(channel, settings)
     found = f"these gains give an SNR of {snr:.0f} dB at the stated power and noise, which is absurd"
     if snr > _HIGHEST_DB:

@@ -88,7 +88,13 @@ def _draw_convergence(axes: Axes, design: Design) -> None:
         return
     least_power = design.settings is not None and design.settings.mode == "unknown-eve"
     axes.plot(np.arange(len(design.history)) + 1, design.history, color=_BLUE, marker="o", markevery=[-1])
-    axes.set(xlabel="iteration", ylabel="data power (W)" if least_power else "objective (bit/s/Hz)")
+    axes.set(
+        xlabel="iteration, from the first valid design",
+        ylabel="data power (W)" if least_power else "objective (bit/s/Hz)",
+    )
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    # Changes in the last digits would otherwise fill the panel.
+    (low, high), margin = axes.get_ylim(), 0.01 * abs(design.history[-1])
+    axes.set_ylim(min(low, design.history[-1] - margin), max(high, design.history[-1] + margin))
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)

@@ -31,6 +31,8 @@ def test_hex_is_as_opensourceris_writes_it():
         ("element:4", "000030"),
         ("0x1B2", "012302"),
         ("1b 20", "012302"),
+        ("!0x1b2\r\n", "012302"),
+        ("#0X1B2", "012302"),
     ],
 )
 def test_named_and_hex_patterns(text, states):
@@ -82,6 +84,9 @@ def test_the_kept_sample_and_numpys_own_format_open(tmp_path):
         '"0","1","2",\n"3","0","2", # the second row\n',
         "[0,1,2;3,0,2]",
         "# hex\n0x1B\n0x2\n",
+        "#0x000\n0,1,2\n3,0,2",
+        "#0x000 was worse\n0x1B2",
+        "012\n302",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -123,5 +123,5 @@ def test_saved_channels_read_back(tmp_path, suffix, names):
 
 
 def test_a_newer_version_is_refused(save):
-    with pytest.raises(InputError, match="version 2"):
-        load_channel(save(random_arrays() | {"irsctl_version": 2}))
+    with pytest.raises(InputError, match="version 3"):
+        load_channel(save(random_arrays() | {"irsctl_version": 3}))

@@ -73,7 +73,7 @@ def test_rates_as_csv(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"irsctl_version": 2}, "version 2"),
+        ({"irsctl_version": 3}, "version 3"),
         ({"W": None}, "W is missing"),
         ({"W": {"real": [[1]]}}, "real and imag"),
         ({"rates": [1, 2, 3]}, "rates has shape"),

@@ -13,18 +13,21 @@ AXES = {
     "cascaded_eve": "NM",
     "direct_users": "KM",
     "direct_eve": "M",
+    "eves": "EN",
+    "cascaded_eves": "ENM",
+    "direct_eves": "EM",
 }
 FACTORED = ("G", "users", "eve", "direct_users", "direct_eve")
 CASCADED = ("cascaded_users", "cascaded_eve", "direct_users", "direct_eve")
 
 
 def random_arrays(names=FACTORED, draws=(), seed=0, **sizes):
-    sizes = {"M": 3, "N": 8, "K": 2} | sizes
+    sizes = {"M": 3, "N": 8, "K": 2, "E": 5} | sizes
     rng = np.random.default_rng(seed)
     arrays = {}
     for name in names:
         real, imag = rng.normal(size=(2, *draws, *(sizes[axis] for axis in AXES[name])))
-        arrays[name] = (real + 1j * imag) * (4e-4 if name in FACTORED[:3] else 2e-7)
+        arrays[name] = (real + 1j * imag) * (4e-4 if name in (*FACTORED[:3], "eves") else 2e-7)
     return arrays
 
 
