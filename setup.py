@@ -19,6 +19,8 @@ class BuildWhatChanged(build_ext):
     """Compiles a C file only if it, its flags, or a header that it includes has changed."""
 
     def build_extensions(self) -> None:
+        if self.editable_mode:
+            self.build_temp = "build/editable"  # in place of a temporary folder, so that the objects last
         compile_all = self.compiler.compile
 
         def compile_stale(sources: list[str], output_dir: str, **options: object) -> list[str]:

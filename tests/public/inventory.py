@@ -11,6 +11,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import msgspec
@@ -112,7 +113,7 @@ def raw_decision(daemon):
         decisions.subscribe(b"")
         decisions.connect(daemon.decisions)
         while True:
-            client.send_estimate(channel)
+            client.send_estimate(channel, time_ns=time.time_ns())
             message = msgspec.msgpack.decode(decisions.recv()) if decisions.poll(100) else {"kind": None}
             if message["kind"] == "decision":
                 return message

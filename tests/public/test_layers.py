@@ -1,4 +1,4 @@
-"""The engine's headers keep to their layers, as import-linter holds the Python to its own."""
+"""The native code keeps to its layers, as import-linter holds the Python to its own."""
 
 import re
 from pathlib import Path
@@ -29,3 +29,8 @@ def test_a_header_uses_only_its_own_layer_and_those_below():
 )
 def test_the_check_sees_a_breach(text):
     assert list(faults_of("rates/new.h", text))
+
+
+def test_the_native_loop_imports_only_the_model_and_the_messages():
+    text = "".join(path.read_text() for path in (ENGINE.parent / "loop").glob("*.p[xy][ix]"))
+    assert set(re.findall(r"(?:from|import) irsctl\.(\w+)", text)) == {"_native", "model", "wire"}
