@@ -1,4 +1,4 @@
-"""Lists what users' programs can rely on: Python names and arguments, flags, and the keys of messages and of JSON.
+"""Lists what programs can rely on: Python names and arguments, flags, and the keys of messages and of JSON.
 
 `python -m tests.public.inventory` adds today's entries to public.txt. It never removes one.
 """
