@@ -54,6 +54,13 @@ INLINE void set_lanes(cmat a, int row, int first, cvec value) {
     store(a.re + offset(a, row, first), value.re);
     store(a.im + offset(a, row, first), value.im);
 }
+/* In a matrix whose stride is LANES, each row is one entry of LANES separate problems. */
+INLINE cvec slot(cmat a, ptrdiff_t index) {
+    return (cvec){load(a.re + index * LANES), load(a.im + index * LANES)};
+}
+INLINE void set_slot(cmat a, ptrdiff_t index, cvec value) {
+    store(a.re + index * LANES, value.re), store(a.im + index * LANES, value.im);
+}
 INLINE cmat from_row(cmat a, int row) {
     return (cmat){a.re + offset(a, row, 0), a.im + offset(a, row, 0), a.stride};
 }

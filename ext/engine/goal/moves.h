@@ -19,15 +19,37 @@ static void take_move_batch(move_batch *batch, arena *from, const receivers *who
     batch->rows = take_matrix(from, (who->rows + 1) * (M + 2), LANES);
 }
 
-INLINE cvec slot(cmat a, ptrdiff_t index) {
-    return (cvec){load(a.re + index * LANES), load(a.im + index * LANES)};
-}
-INLINE void set_slot(cmat a, ptrdiff_t index, cvec value) {
-    store(a.re + index * LANES, value.re), store(a.im + index * LANES, value.im);
-}
-
 INLINE cvec gather(cmat a, bits starts, int column) {
     return (cvec){gather_reals(a.re + column, starts), gather_reals(a.im + column, starts)};
+}
+
+static void moved_cascade_grams(move_batch *batch, const band *b, const candidate *c, bits element,
+                                cvec change, int size) {
+    const cascade *paths = &b->cascade;
+    cmat rows = batch->rows;
+    int M = b->M;
+    for (int j = 0; j < size; j++) {
+        int row = c->served[j];
+        cvec scaled = cv_scale(change, splat(paths->gain[row]));
+        for (int m = 0; m < M; m++) {
+            half_fvec re = {0}, im = {0};
+            UNROLLED(lane, LANES) {
+                const float *path = paths->high + path_index(paths, (int)element[lane], row, m);
+                re[lane] = path[0], im[lane] = path[1];
+            }
+            cvec moved = cv_add_mul(cv_splat(entry(b->H, m, row)), scaled, (cvec){widen(re), widen(im)});
+            set_slot(rows, j * M + m, moved);
+        }
+        for (int a = 0; a <= j; a++) {
+            vec rr = {0}, ii = {0}, ri = {0}, ir = {0};
+            for (int m = 0; m < M; m++) {
+                cvec left = slot(rows, a * M + m), right = slot(rows, j * M + m);
+                rr += left.re * right.re, ii += left.im * right.im;
+                ri += left.re * right.im, ir += left.im * right.re;
+            }
+            set_slot(batch->gram, a * size + j, (cvec){rr + ii, ri - ir});
+        }
+    }
 }
 
 /* The upper triangle of each move's Gram matrix, over the candidate's first `size` receivers. */
@@ -45,29 +67,18 @@ static void moved_grams(move_batch *batch, const band *b, const surface *face, c
         change.im[lane] = step.im;
     }
     if (b->cascaded) {
-        for (int j = 0; j < size; j++) {
-            for (int m = 0; m < M; m++) {
-                cvec path = gather(b->cascade, element * (uint64_t)(M * Rp), m * Rp + c->served[j]);
-                set_slot(rows, j * M + m, cv_add_mul(cv_splat(entry(b->H, m, c->served[j])), change, path));
-            }
-            for (int a = 0; a <= j; a++) {
-                cvec sum = cv_zero();
-                for (int m = 0; m < M; m++)
-                    sum = cv_add_mul(sum, cv_conj(slot(rows, a * M + m)), slot(rows, j * M + m));
-                set_slot(gram, a * size + j, sum);
-            }
-        }
+        moved_cascade_grams(batch, b, c, element, change, size);
         return;
     }
     /* H changes by the outer product of u and g, so the Gram matrix changes by rank two. */
     vec energy = {0};
     for (int m = 0; m < M; m++) {
-        cvec g = gather(b->G, element * (uint64_t)M, m);
+        cvec g = gather(b->factors.G, element * (uint64_t)M, m);
         set_slot(rows, 2 * size + m, g);
         energy += cv_power(g);
     }
     for (int j = 0; j < size; j++) {
-        cvec u = cv_mul(change, gather(b->reflected, element * (uint64_t)Rp, c->served[j]));
+        cvec u = cv_mul(change, gather(b->factors.reflected, element * (uint64_t)Rp, c->served[j]));
         cvec overlap = cv_scale(u, energy / 2);
         for (int m = 0; m < M; m++) {
             overlap = cv_add_mul(overlap, cv_conj(slot(rows, 2 * size + m)),

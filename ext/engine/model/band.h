@@ -1,6 +1,8 @@
 /* One subcarrier's channel, at unit noise and unit power, and the passes over its N elements. */
 #pragma once
 #include "base/budget.h"
+#include "model/cascade.h"
+#include "model/factors.h"
 #include "model/surface.h"
 
 /* Past this, products of gains could overflow. No radio comes near. */
@@ -10,7 +12,9 @@ typedef struct {
     const receivers *who;
     budget *meter; /* is charged for the work on this band */
     int M, N, cascaded;
-    cmat G, reflected, cascade, direct;
+    cascade cascade; /* one or the other */
+    factors factors;
+    cmat direct;
     double *energy, *direct_energy; /* of each receiver's link from the surface, and from the station */
     double *strength;               /* its mean gain under random phases */
     cmat H, gram, H_gradient;       /* under the pattern that is applied */
@@ -20,9 +24,8 @@ typedef struct {
 
 static band take_band(arena *from, const irs_problem *p, const receivers *who, budget *meter) {
     band b = {.who = who, .meter = meter, .M = p->M, .N = p->N, .cascaded = p->cascaded};
-    b.G = take_matrix(from, p->cascaded ? 0 : p->N, p->M);
-    b.reflected = take_matrix(from, p->cascaded ? 0 : p->N, who->lanes);
-    b.cascade = take_matrix(from, p->cascaded ? (size_t)p->N * p->M : 0, who->lanes);
+    if (p->cascaded) b.cascade = take_cascade(from, p->M, p->N, who->rows);
+    else b.factors = take_factors(from, p->M, p->N, who);
     b.direct = take_matrix(from, p->M, who->lanes);
     b.energy = take_reals(from, who->lanes);
     b.direct_energy = take_reals(from, who->lanes);
@@ -35,8 +38,8 @@ static band take_band(arena *from, const irs_problem *p, const receivers *who, b
 }
 
 /* Loads subcarrier f of `count` receivers into lanes from `first`, and adds up their energies. */
-INLINE int load_receivers(const receivers *who, cmat to, int length, const void *from, int is_double, int f,
-                          int first, int count, double *energy) {
+INLINE void load_receivers(const receivers *who, cmat to, int length, const void *from, int is_double, int f,
+                           int first, int count, double *energy) {
     for (int i = 0; i < count; i++) {
         double gain = who->gain[first + i];
         size_t start = ((size_t)f * count + i) * length;
@@ -50,30 +53,33 @@ INLINE int load_receivers(const receivers *who, cmat to, int length, const void 
         for (int n = 0; n < length; n++) sum += cv_power(lanes(to, n, lane));
         store(energy + lane, sum);
     }
+}
+
+INLINE int is_plausible(const double *energy, int first, int count) {
     for (int i = first; i < first + count; i++)
         if (!(energy[i] < LARGEST_ENERGY)) return 0;
     return 1;
 }
 
-INLINE int load_arrays(band *b, const void *const *array, int is_double, int f) {
+INLINE int load_arrays(band *b, const void *const *array, const int is_double, int f) {
     const receivers *who = b->who;
-    int M = b->M, N = b->N;
-    double station = 1;
-    if (!b->cascaded) {
-        for (int i = 0; i < N * M; i++)
-            set_entry(b->G, 0, i, read_value(array[IRS_G], (size_t)f * N * M + i, is_double));
-        station = inner_rows(b->G, b->G, N) / N;
-        if (!(station < LARGEST_ENERGY)) return IRS_G;
-    }
-    cmat to = b->cascaded ? b->cascade : b->reflected;
-    int users = b->cascaded ? IRS_CASCADED_USERS : IRS_USERS, length = b->cascaded ? N * M : N;
+    int M = b->M, N = b->N, users = b->cascaded ? IRS_CASCADED_USERS : IRS_USERS;
+    if (!b->cascaded) load_station(&b->factors, array[IRS_G], is_double, (size_t)f * N * M);
+    double station = b->cascaded ? 1 : b->factors.station;
+    if (!(station < LARGEST_ENERGY)) return IRS_G;
     for (int eve = 0; eve < 2; eve++) {
         int first = eve ? who->first_eve : 0, count = eve ? who->rows - who->users : who->users;
         int direct = IRS_DIRECT_USERS + eve;
-        if (!load_receivers(who, to, length, array[users + eve], is_double, f, first, count, b->energy))
-            return users + eve;
-        if (!load_receivers(who, b->direct, M, array[direct], is_double, f, first, count, b->direct_energy))
-            return direct;
+        const char *links = array[users + eve];
+        if (b->cascaded) {
+            size_t start = (size_t)f * count * N * M * (is_double ? 16 : 8);
+            load_cascade(&b->cascade, who, links ? links + start : NULL, is_double, first, count, b->energy);
+        } else {
+            load_receivers(who, b->factors.reflected, N, links, is_double, f, first, count, b->energy);
+        }
+        if (!is_plausible(b->energy, first, count)) return users + eve;
+        load_receivers(who, b->direct, M, array[direct], is_double, f, first, count, b->direct_energy);
+        if (!is_plausible(b->direct_energy, first, count)) return direct;
     }
     for (int i = 0; i < who->rows; i++) {
         b->strength[i] = station * b->energy[i] + b->direct_energy[i];
@@ -90,108 +96,67 @@ static int load_band(band *b, const irs_channel *channel, int f) {
 
 /* What element n adds to antenna m's channel, for a reflection of 1. */
 INLINE cvec element_path(const band *b, int n, int m, int first) {
-    if (b->cascaded) return lanes(b->cascade, n * b->M + m, first);
-    return cv_mul(cv_splat(entry(b->G, n, m)), lanes(b->reflected, n, first));
+    if (!b->cascaded)
+        return cv_mul(cv_splat(entry(b->factors.G, n, m)), lanes(b->factors.reflected, n, first));
+    cvec paths = cv_zero();
+    UNROLLED(lane, LANES) {
+        cx path = first + lane < b->who->rows ? cascade_path(&b->cascade, n, first + lane, m) : (cx){0, 0};
+        paths.re[lane] = path.re, paths.im[lane] = path.im;
+    }
+    return paths;
 }
 
 INLINE double pass_cost(const band *b) { return 100 + b->N * (3 + 0.14 * b->M * b->who->lanes); }
-
-/* `width` antennas at once: their sums stay in registers, and each element's row is loaded once. */
-INLINE void reflect_block(band *b, cmat reflections, int m, int first, const int width) {
-    cvec sum[5];
-    UNROLLED(j, width) {
-        sum[j] = lanes(b->direct, m + j, first);
-    }
-    for (int n = 0; n < b->N; n++) {
-        cvec x = cv_splat(entry(reflections, 0, n));
-        if (b->cascaded) {
-            UNROLLED(j, width) {
-                sum[j] = cv_add_mul(sum[j], x, element_path(b, n, m + j, first));
-            }
-        } else {
-            cvec row = cv_mul(x, lanes(b->reflected, n, first));
-            UNROLLED(j, width) {
-                sum[j] = cv_add_mul(sum[j], cv_splat(entry(b->G, n, m + j)), row);
-            }
-        }
-    }
-    UNROLLED(j, width) {
-        set_lanes(b->H, m + j, first, sum[j]);
-    }
-}
 
 /* gram = (H @ H.conj().T).T */
 static void update_gram(band *b) { multiply(b->gram, b->H, b->H, b->who->rows, b->M, ADJOINT_A); }
 
 /* H = direct + (users * x) @ G, or direct + x @ cascaded */
 static void reflect(band *b, const surface *s) {
-    EACH_VECTOR(first, b->who->lanes) {
-        int m = 0;
-        for (; m + 5 <= b->M; m += 5) reflect_block(b, s->x, m, first, 5);
-        if (m + 4 <= b->M) {
-            reflect_block(b, s->x, m, first, 4);
-            m += 4;
-        }
-        if (m + 2 <= b->M) {
-            reflect_block(b, s->x, m, first, 2);
-            m += 2;
-        }
-        if (m < b->M) reflect_block(b, s->x, m, first, 1);
-    }
+    copy_rows(b->H, b->direct, b->M);
+    if (b->cascaded) add_cascade_exactly(&b->cascade, s->x, b->H);
+    else add_factors_exactly(&b->factors, s->x, b->H);
     update_gram(b);
     b->meter->work += pass_cost(b);
 }
 
-INLINE void gradient_block(const band *b, cmat x_gradient, int n, const int width) {
-    cvec sum[4];
-    UNROLLED(j, width) {
-        sum[j] = cv_zero();
-    }
-    EACH_VECTOR(first, b->who->lanes) {
-        cvec inner[4];
-        UNROLLED(j, width) {
-            inner[j] = cv_zero();
-        }
-        if (b->cascaded) {
-            for (int m = 0; m < b->M; m++) {
-                UNROLLED(j, width) {
-                    sum[j] = cv_add_mul(sum[j], lanes(b->H_gradient, m, first),
-                                        cv_conj(element_path(b, n + j, m, first)));
-                }
-            }
-            continue;
-        }
-        for (int m = 0; m < b->M; m++) {
-            UNROLLED(j, width) {
-                inner[j] = cv_add_mul(inner[j], lanes(b->H_gradient, m, first),
-                                      cv_conj(cv_splat(entry(b->G, n + j, m))));
-            }
-        }
-        UNROLLED(j, width) {
-            sum[j] = cv_add_mul(sum[j], inner[j], cv_conj(lanes(b->reflected, n + j, first)));
-        }
-    }
-    UNROLLED(j, width) {
-        set_entry(x_gradient, 0, n + j, cx_add(entry(x_gradient, 0, n + j), cv_total(sum[j])));
-    }
-}
-
-/* x_gradient += einsum("im,inm->n", H_gradient, cascaded.conj()). Complex gradients are ∂f/∂conj(·). */
-static void add_element_gradient(const band *b, surface *s) {
-    int n = 0;
-    for (; n + 4 <= b->N; n += 4) gradient_block(b, s->x_gradient, n, 4);
-    for (; n < b->N; n++) gradient_block(b, s->x_gradient, n, 1);
+/* H += step @ cascaded, for the `count` listed receivers at least. It is in single precision, so its error
+ * is in proportion to the step. */
+static void add_reflected(band *b, cfmat step, const int *listed, int count, cmat H) {
+    if (b->cascaded) add_cascade_roughly(&b->cascade, step, H);
+    else add_factors_roughly(&b->factors, step, listed, count, H);
     b->meter->work += pass_cost(b);
 }
 
-/* Follows a change in element n's reflection, without a pass over the others. */
-static void shift_element(band *b, int n, cx change) {
+/* out = einsum("im,inm->n", weights, cascaded.conj()) over receivers `first` to `end`, in single precision.
+ */
+static void correlate(band *b, cmat weights, int first, int end, cfmat out) {
+    if (b->cascaded) correlate_cascade(&b->cascade, weights, first, end, out);
+    else correlate_factors(&b->factors, weights, first, end, out);
+}
+
+/* Carries H_gradient through to x_gradient, and adds it there. Complex gradients are ∂f/∂conj(·). */
+static void add_element_gradient(band *b, surface *s) {
+    correlate(b, b->H_gradient, 0, b->who->rows, s->single);
+    EACH_VECTOR(n, b->N) {
+        cvec part = {load_wide(s->single.re + n), load_wide(s->single.im + n)};
+        set_lanes(s->x_gradient, 0, n, cv_add(lanes(s->x_gradient, 0, n), part));
+    }
+    b->meter->work += pass_cost(b);
+}
+
+/* Follows a change in element n's reflection in H alone, without a pass over the others. */
+static void add_element(band *b, int n, cx change) {
     for (int m = 0; m < b->M; m++) {
         EACH_VECTOR(first, b->who->lanes) {
             set_lanes(b->H, m, first,
                       cv_add_mul(lanes(b->H, m, first), cv_splat(change), element_path(b, n, m, first)));
         }
     }
+}
+
+static void shift_element(band *b, int n, cx change) {
+    add_element(b, n, change);
     update_gram(b);
 }
 
@@ -210,8 +175,8 @@ static void update_metric(band *b, const surface *s) {
         EACH_VECTOR(first, Mp) {
             cvec sum = cv_zero();
             for (int n = 0; n < b->N; n++) {
-                cx left = cx_scale(entry(b->G, n, m), cx_power(entry(s->x, 0, n)));
-                sum = cv_add_mul(sum, cv_splat(left), cv_conj(lanes(b->G, n, first)));
+                cx left = cx_scale(entry(b->factors.G, n, m), cx_power(entry(s->x, 0, n)));
+                sum = cv_add_mul(sum, cv_splat(left), cv_conj(lanes(b->factors.G, n, first)));
             }
             set_lanes(b->metric, m, first, sum);
         }

@@ -1,5 +1,6 @@
 /* The surface's states, and the circle through them on which phases move freely during a search. */
 #pragma once
+#include "base/single.h"
 #include "model/candidate.h"
 
 typedef struct {
@@ -11,6 +12,7 @@ typedef struct {
     double *radius;
     int equal_amplitudes, centred;
     cmat x, x_gradient; /* the reflections that are applied now */
+    cfmat single;       /* scratch: a value for each element, on its way to or from a pass */
 } surface;
 
 static surface take_surface(arena *from, const irs_problem *p) {
@@ -18,6 +20,7 @@ static surface take_surface(arena *from, const irs_problem *p) {
     surface s = {.N = p->N, .states = p->states, .table_rows = p->table_rows};
     s.x = take_matrix(from, 1, padded(p->N));
     s.x_gradient = take_matrix(from, 1, padded(p->N));
+    s.single = take_single_matrix(from, 1, p->N);
     s.centre = take_matrix(from, 1, padded(p->N));
     s.radius = take_reals(from, padded(p->N));
     s.table = take(from, entries, sizeof(cx));
@@ -98,17 +101,35 @@ static void prepare_surface(surface *s, const double *table) {
     }
 }
 
-/* x = table[states], or centre + radius * exp(1j * theta) */
+/* centre + radius * exp(1j * theta), for the elements from n. */
+INLINE cvec free_reflections(const surface *s, const candidate *c, int n) {
+    cvec turn;
+    vsincos(load(c->v.theta + n), &turn.im, &turn.re);
+    return cv_add(lanes(s->centre, 0, n), cv_scale(turn, load(s->radius + n)));
+}
+
 INLINE void set_reflections(surface *s, const candidate *c) {
     if (c->on_grid) {
         for (int n = 0; n < s->N; n++) set_entry(s->x, 0, n, state_reflection(s, n, c->states[n]));
         return;
     }
     EACH_VECTOR(n, s->N) {
-        cvec turn;
-        vsincos(load(c->v.theta + n), &turn.im, &turn.re);
-        set_lanes(s->x, 0, n, cv_add(lanes(s->centre, 0, n), cv_scale(turn, load(s->radius + n))));
+        set_lanes(s->x, 0, n, free_reflections(s, c, n));
     }
+}
+
+/* Moves the reflections to the candidate's phases, and leaves in `single` how far each has gone. */
+INLINE void step_reflections(surface *s, const candidate *c) {
+    EACH_VECTOR(n, s->N) {
+        cvec x = free_reflections(s, c, n), step = cv_sub(x, lanes(s->x, 0, n));
+        store_narrow(s->single.re + n, step.re), store_narrow(s->single.im + n, step.im);
+        set_lanes(s->x, 0, n, x);
+    }
+}
+
+/* The phases on each element's circle that give the reflections `x`. */
+static void read_phases(const surface *s, cmat x, double *theta) {
+    for (int n = 0; n < s->N; n++) theta[n] = cx_angle(cx_sub(entry(x, 0, n), entry(s->centre, 0, n)));
 }
 
 /* Carries x_gradient through to the phases. */

@@ -39,6 +39,17 @@ INLINE stage long_blocks(int iterations, double tolerance, double eve_gain) {
     return (stage){iterations, tolerance, {.eve_extra_noise = 1 / eve_gain - 1}};
 }
 
+/* Applies the candidate's phases by a step from those in force, which is quicker than apply_pattern(). It
+ * leaves H rough, and may leave the rows of unserved users stale. */
+static void step_to_phases(model *m, const candidate *c) {
+    surface *s = &m->surface;
+    step_reflections(s, c);
+    EACH_BAND(b, m) {
+        add_reflected(b, s->single, c->served, c->count + m->who.rows - m->who.users, b->H);
+        update_gram(b);
+    }
+}
+
 /* Climbs from the candidate's variables, and leaves it applied and appraised.
  * For BEAMS, its pattern must have been applied. */
 static double ascend(irs_engine *e, candidate *c, goal goal, freedom free, stage plan) {
@@ -75,7 +86,7 @@ static double ascend(irs_engine *e, candidate *c, goal goal, freedom free, stage
             EACH_VECTOR(i, l->size) {
                 store(point + i, load(l->origin + i) + length * load(l->direction + i));
             }
-            if (with_phases) apply_pattern(m, c);
+            if (with_phases) step_to_phases(m, c);
             reached = objective(e, c, goal, plan.soft, wanted);
             if ((accepted = reached >= value + 1e-4 * length * slope)) break;
             /* Step back to the top of the parabola through what is known. */
@@ -83,7 +94,6 @@ static double ascend(irs_engine *e, candidate *c, goal goal, freedom free, stage
         }
         if (!accepted) {
             memcpy(point, l->origin, bytes);
-            if (with_phases) apply_pattern(m, c);
             break;
         }
         remember_step(l, gradient, scale, length);
@@ -94,5 +104,6 @@ static double ascend(irs_engine *e, candidate *c, goal goal, freedom free, stage
         if (plan.soft.penalty_share) note_value(e, c, goal, value - flattery);
         count_iteration(e);
     }
+    if (with_phases) apply_pattern(m, c);
     return appraise(e, c, goal);
 }

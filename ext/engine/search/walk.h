@@ -63,6 +63,23 @@ static void make_move(irs_engine *e, candidate *c, move chosen) {
     e->budget.work += 0.3 * small_cost(&e->model.who, c);
 }
 
+/* Applies a pattern that differs in few elements from the one in force. */
+static void return_to_states(model *m, const candidate *c) {
+    surface *s = &m->surface;
+    int changes = 0;
+    for (int n = 0; n < s->N; n++) {
+        cx x = state_reflection(s, n, c->states[n]), change = cx_sub(x, entry(s->x, 0, n));
+        if (cx_power(change) == 0) continue;
+        if (++changes > s->N / 8) {
+            apply_pattern(m, c);
+            return;
+        }
+        set_entry(s->x, 0, n, x);
+        EACH_BAND(b, m) add_element(b, n, change);
+    }
+    EACH_BAND(b, m) update_gram(b);
+}
+
 /* Free beams have no batch form, so each move is made, valued and taken back. */
 static void score_by_trial(irs_engine *e, const candidate *c, goal goal, move *moves, int count) {
     const surface *s = &e->model.surface;
@@ -130,7 +147,7 @@ static void walk(irs_engine *e, candidate *best, goal goal, int rounds) {
         at_best = keep_better(e, best, c, 1e-9);
         if (c->value == -INFINITY) break;
     }
-    if (!at_best) apply_pattern(&e->model, best);
+    if (!at_best) return_to_states(&e->model, best);
     ascend(e, best, goal, BEAMS, REFIT);
 }
 
