@@ -31,6 +31,7 @@ static int variable_count(const irs_engine *e) { return copy_variables(e, &e->gr
 static candidate *serve_everyone(irs_engine *e, const double *plain) {
     candidate *c = &e->trial;
     c->count = c->on_grid = 0;
+    c->noise_beams = max_int(e->rates.free.streams - e->problem.K, 0);
     for (int k = 0; k < e->problem.K; k++) {
         add_user(c, &e->model.who, k);
         e->rates.power.target[k] = e->problem.target_sinr;
@@ -63,6 +64,7 @@ static void move_values(irs_engine *e, const double *plain, const uint8_t *state
 
 static void import_bound(surrogate *sur, const receivers *who, const double *L, const double *C) {
     int K = who->users;
+    forget_steps(sur);
     import_columns(sur->linear, L, who->rows, K, 1);
     for (int i = 0; i < who->rows * K; i++) sur->quadratic[i % K * who->lanes + i / K] = C[i];
 }
@@ -71,19 +73,17 @@ static void surrogate_kernel(irs_engine *e, const double *Y, double *L, double *
     const receivers *who = &e->model.who;
     int K = who->users;
     import_columns(e->rates.beams->received, Y, who->rows, K, 1);
-    surrogate_coefficients(&e->surrogate, who, e->rates.beams->received, e->utility.weight);
+    surrogate_coefficients(&e->surrogate, who, e->rates.beams->received, e->utility.weight, 1);
     export_columns(L, e->surrogate.linear, who->rows, K, 1);
     for (int i = 0; i < who->rows * K; i++) C[i] = e->surrogate.quadratic[i % K * who->lanes + i / K];
 }
 
 static void beam_step(irs_engine *e, const double *H, const double *L, const double *C, double *W) {
     band *b = e->model.bands;
-    double everyone[RECEIVER_SLOTS];
-    mark_receivers(everyone, serve_everyone(e, NULL), b->who->users, b->who->lanes);
     import_bound(&e->surrogate, b->who, L, C);
     import_columns(b->H, H, b->who->rows, b->M, 1);
     update_gram(b);
-    closed_form_beams(&e->surrogate, b, e->rates.beams, everyone);
+    closed_form_beams(&e->surrogate, b, e->rates.beams, serve_everyone(e, NULL), 1e-10);
     export_columns(W, e->rates.beams->W, b->M, b->who->users, 1);
 }
 
@@ -94,5 +94,7 @@ static double phase_step(irs_engine *e, const double *W, const double *L, const 
     import_bound(&e->surrogate, &m->who, L, C);
     import_columns(e->rates.beams->W, W, e->problem.M, e->problem.K, 1);
     receive(e->rates.beams, m->bands, e->problem.K);
-    return closed_form_phases(&e->surrogate, m->bands, &m->surface, e->rates.beams, theta);
+    double lambda = closed_form_phases(&e->surrogate, m->bands, &m->surface, e->rates.beams, 200);
+    read_phases(&m->surface, m->surface.x, theta);
+    return lambda;
 }

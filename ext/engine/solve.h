@@ -1,5 +1,6 @@
 /* One solve: decides between a cold and a warm search, runs the problem's own strategy, and reports. */
 #pragma once
+#include "search/algorithm_1.h"
 #include "search/joint.h"
 #include "search/least_power.h"
 #include "search/robust.h"
@@ -17,6 +18,7 @@ enum { PATIENCE = 4 };
 /* Only this function and create() look at the mode. */
 static const strategy *choose_strategy(const irs_problem *p, int pattern_given) {
     if (p->F > 1 || p->E > 1 || p->eve_cancels || p->max_min || p->has_floors) return &JOINT_SEARCH;
+    if (p->method == IRS_CLOSED_FORM) return &ALGORITHM_1;
     if (p->mode == IRS_UNKNOWN_EVE) return &LEAST_POWER_SEARCH;
     if (p->mode == IRS_ROBUST && (p->user_delta > 0 || p->eve_delta > 0)) return &ROBUST_SEARCH;
     if (p->mode == IRS_SUM_RATE && p->M == 1 && p->K == 1 && !pattern_given) return &EXACT_SWEEP;
@@ -36,6 +38,7 @@ static irs_engine *create(const irs_problem *p, int noise_beams) {
     e->problem.noise = e->problem.weights = e->problem.floors = e->problem.table =
         NULL; /* the caller's memory */
     e->strategy = choose_strategy(p, 0);
+    if (e->strategy == &ALGORITHM_1) e->problem.thorough = 0; /* it has one effort */
     list_receivers(&e->model.who, p, p->mode != IRS_UNKNOWN_EVE && p->mode != IRS_SUM_RATE);
     prepare_utility(&e->utility, p->K, p->mode == IRS_UNKNOWN_EVE ? NULL : p->weights, p->floors, p->max_min);
 
@@ -118,26 +121,70 @@ static int load_estimate(irs_engine *e, const irs_channel *channel) {
     return load_channel(&e->model, channel);
 }
 
-static void search(irs_engine *e, tracker *tracker, const candidate *best, double change) {
-    const irs_problem *p = &e->problem;
+static void start_search(irs_engine *e) {
+    e->budget.work = e->budget.late = e->result.iterations = 0;
+    e->best_so_far = -INFINITY;
+    allow_time(&e->budget, 1);
+}
+
+/* Each of these three searches, reports, and returns the reported figure. */
+static double solve_from_cold(irs_engine *e, tracker *tracker, const candidate *best) {
+    start_search(e);
+    /* The same estimate gives the same design, whatever came before it. */
+    e->random = e->problem.seed * 0x9e3779b97f4a7c15u + 1;
+    tracker->main.alternative_age = tracker->robust.alternative_age = tracker->fruitless = 0;
+    tracker->estimates = tracker->main.proposals = tracker->robust.proposals = 0;
+    if (!e->pattern_given) tracker->main.best.on_grid = 0;
+    e->strategy->from_cold(e, tracker);
+    return e->strategy->report(e, best);
+}
+
+static double solve_from_warm(irs_engine *e, tracker *tracker, const candidate *best, double change) {
     const strategy *how = e->strategy;
-    int stuck = how->goal != LEAST_POWER && (!best->count || tracker->fruitless >= PATIENCE);
-    if (!how->from_warm || !(change < ABRUPT) || stuck) {
-        /* The same estimate gives the same design, whatever came before it. */
-        e->random = p->seed * 0x9e3779b97f4a7c15u + 1;
-        tracker->main.alternative_age = tracker->robust.alternative_age = tracker->fruitless = 0;
-        tracker->estimates = tracker->main.proposals = tracker->robust.proposals = 0;
-        if (!e->pattern_given) tracker->main.best.on_grid = 0;
-        how->from_cold(e, tracker);
-    } else if (change < STILL && !tracker->unfinished) {
+    start_search(e);
+    if (change < STILL && !tracker->unfinished) {
         how->unchanged(e, tracker);
     } else {
-        int effort = (int)larger(1, sqrt(change / DRIFT) + 0.5) * (p->thorough ? 8 : 1);
+        int effort = (int)larger(1, sqrt(change / DRIFT) + 0.5) * (e->problem.thorough ? 8 : 1);
         how->from_warm(e, tracker, effort);
         /* A large surface's peaks change places slowly, so its alternative gets only every third estimate. */
-        int due = p->N <= 128 || effort > 1 || e->pattern_given || tracker->estimates % 3 == 0;
+        int due = e->problem.N <= 128 || effort > 1 || e->pattern_given || tracker->estimates % 3 == 0;
         e->deferred_effort = due && how->deferred ? effort : 0;
     }
+    return how->report(e, best);
+}
+
+/* Ranks the designs for one estimate. */
+static double merit(const irs_engine *e, const candidate *best, double reported) {
+    if (e->strategy->goal == LEAST_POWER) return best->count - reported / (2 * e->problem.power);
+    return e->result.status == IRS_INFEASIBLE ? -1 / (1 + reported) : reported;
+}
+
+/* A longer search takes other turns, and can end lower than the normal one. That one is repeatable and takes
+ * a small part of the time, so it runs first, and again if it has won. */
+static double solve_thoroughly(irs_engine *e, tracker *tracker, const candidate *best) {
+    budget *time = &e->budget;
+    double deadline_ns = time->deadline_ns;
+    e->problem.thorough = 0;
+    double reported = solve_from_cold(e, tracker, best), normal = merit(e, best, reported);
+    double spent_ns = now_ns() - time->started_ns;
+    e->problem.thorough = 1;
+    if (time->late || (deadline_ns && 4 * spent_ns > deadline_ns)) {
+        time->late = 1;
+    } else {
+        if (deadline_ns) time->deadline_ns -= spent_ns;
+        reported = solve_from_cold(e, tracker, best);
+        if (merit(e, best, reported) < normal) {
+            int late = time->late;
+            time->deadline_ns = e->problem.thorough = 0;
+            reported = solve_from_cold(e, tracker, best);
+            time->late = late;
+        }
+    }
+    time->deadline_ns = deadline_ns;
+    e->problem.thorough = 1;
+    if (time->late && e->result.status != IRS_INFEASIBLE) e->result.status = IRS_DEADLINE;
+    return reported;
 }
 
 /* Puts the history into the result's units, and ends it with the figure that is reported. */
@@ -156,12 +203,12 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
     e->strategy = choose_strategy(&e->problem, e->pattern_given);
     tracker *tracker = e->trackers + e->pattern_given;
     candidate *best = e->strategy->uses_robust_lineage ? &tracker->robust.best : &tracker->main.best;
-    e->budget.work = e->budget.late = e->result.iterations = 0;
-    e->best_so_far = -INFINITY;
-    allow_time(&e->budget, 1);
-    search(e, tracker, best, measure_change(e, tracker, states, theta));
-
-    double reported = e->strategy->report(e, best);
+    double change = measure_change(e, tracker, states, theta);
+    int stuck = e->strategy->goal != LEAST_POWER && (!best->count || tracker->fruitless >= PATIENCE);
+    int warm = e->strategy->from_warm && change < ABRUPT && !stuck;
+    double reported = warm                  ? solve_from_warm(e, tracker, best, change)
+                      : e->problem.thorough ? solve_thoroughly(e, tracker, best)
+                                            : solve_from_cold(e, tracker, best);
     export_design(e, best);
     finish_history(e, reported);
     if (best != &tracker->main.best && !e->pattern_given) apply_pattern(&e->model, &tracker->main.best);

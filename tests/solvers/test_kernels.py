@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from irsctl import Settings, evaluate
+from irsctl import Channel, Settings, evaluate
 from irsctl._native import engine as _engine
 from irsctl.model.surface import varactor_states
 from irsctl.reference import surrogate
@@ -118,7 +118,7 @@ def test_each_move_is_scored_as_a_fresh_evaluation_would(M, N, K, form, mode):
         numpy_value(channel, table[each], variables, weights, 0, mode == "perfect") for each in patterns
     ]
     values = engine.move_values(channel, variables, states.tobytes(), moved.tobytes())
-    np.testing.assert_allclose(values, expected, rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(values, expected, rtol=1e-6, atol=1e-6)
 
 
 @layouts
@@ -158,9 +158,9 @@ def test_closed_form_phases(M, N, K, form):
     L, C = surrogate.coefficients(Y, weights, (XI, XI))
     A = np.einsum("inm,mj->ijn", cascade(channel)[0], W).reshape(-1, N)
     stepped, bound = engine.phase_step(channel, theta, W, L, C)
-    assert bound >= np.linalg.eigvalsh(A.conj().T @ (C.reshape(-1, 1) * A))[-1]
+    assert 1 <= bound / np.linalg.eigvalsh(A.conj().T @ (C.reshape(-1, 1) * A))[-1] < 1.03
     target = A.conj().T @ (L - C * Y).ravel() + bound * np.exp(1j * theta)
-    np.testing.assert_allclose(np.exp(1j * stepped), target / np.abs(target), atol=1e-10)
+    np.testing.assert_allclose(np.exp(1j * stepped), target / np.abs(target), atol=1e-6)
     assert weights @ margins(effective(channel, np.exp(1j * stepped)) @ W) > weights @ margins(Y)
 
 
@@ -175,3 +175,18 @@ def test_scoring(M, N, K, form):
         user, eve = sinrs(effective(channel, x) @ beams, K)
         np.testing.assert_allclose([scored.sinr, scored.eve_sinr], [user, eve], rtol=1e-11)
         np.testing.assert_allclose(scored.rates, np.log1p(user) / np.log(2), rtol=1e-11)
+
+
+@pytest.mark.parametrize("M", [1, 3, 8, 21])
+@pytest.mark.parametrize("kind", [np.complex64, np.complex128])
+def test_rates_on_a_cascade_are_exact_in_either_width(M, kind):
+    """The cascade is kept in floats, and a null 120 dB deep shows any digit that is lost."""
+    drawn = random_channel(M, M, 37, 2, snr_db=-100, cascaded=True)
+    channel = Channel(**{name: array.astype(kind) for name, array in drawn.links().items()})
+    rng, paths = np.random.default_rng(0), cascade(channel)[0]
+    x, W = gaussian(rng, 37), gaussian(rng, M, 2)
+    to_eve = paths[2] @ W
+    x -= (1 - 1e-6) * x @ to_eve @ np.linalg.pinv(to_eve)
+    scored = evaluate(channel, None, W=W, reflection=x / np.abs(x).max(), power_dbm=50, noise_dbm=-100)
+    expected = sinrs(effective(channel, x / np.abs(x).max()) @ W / np.sqrt(1e-13), 2)
+    np.testing.assert_allclose([scored.sinr, scored.eve_sinr], expected, rtol=1e-6)

@@ -88,12 +88,11 @@ static void take_result(irs_result *r, arena *from, const irs_problem *p, int no
 static void take_engine(irs_engine *e, arena *from, int noise_beams) {
     const irs_problem *p = &e->problem;
     const receivers *who = &e->model.who;
-    int rows = p->K + noise_beams, free_streams = e->strategy->goal == JOINT_RATE     ? rows
-                                                  : has_free_beams(e->strategy->goal) ? p->K
-                                                                                      : 0;
+    int keeps_beams = has_free_beams(e->strategy->goal) || p->method == IRS_CLOSED_FORM;
+    int rows = p->K + noise_beams, free_streams = e->strategy->goal == JOINT_RATE ? rows : keeps_beams * p->K;
     take_model(&e->model, from, p, &e->budget);
     take_rate_models(&e->rates, from, &e->model, p->M, rows, free_streams);
-    take_surrogate(&e->surrogate, from, who);
+    take_surrogate(&e->surrogate, from, who, p->M, p->N);
 
     variable_sizes size = {who->lanes, p->N, p->M, e->model.F * free_streams};
     e->gradient = take_variables(from, size);
