@@ -1,16 +1,22 @@
 """irsctl demo: an emulated board, the daemon and the simulated world, started together."""
 
+import math
 import tempfile
+import threading
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from irsctl.cli import closed_loop
+from irsctl.cli.daemon import LOOP_FLAGS
 from irsctl.cli.options import Flag, JsonFlag, flag_group, setting_flags
 from irsctl.cli.output import error_console
+from irsctl.cli.page import check_address, page_beside, web_flags
+from irsctl.cli.world_report import print_report
+from irsctl.model import cautions
 from irsctl.model.errors import InputError, RunError
-from irsctl.model.settings import Settings
+from irsctl.model.settings import SETTING_NAMES, Settings
 
 _BOARD_FLAGS = {
     "board": Flag(str, "irsp (the default) or opensourceris."),
@@ -19,15 +25,16 @@ _BOARD_FLAGS = {
 }
 _DAEMON_FLAGS = {
     "frequency_ghz": Flag(float, "The carrier, which picks the states of opensourceris. Default 5.53."),
-    "wait_for_board": Flag(bool, "Publish no beams while a pattern is on its way to the board."),
-    "min_gain": Flag(float, "Switch patterns only for this relative gain, such as 0.02."),
+    **{name: LOOP_FLAGS[name] for name in ("wait_for_board", "min_gain", "guard_us")},
     "sound_every": Flag(float, "Seconds from one sounding's end to the next. Default 1 with --sounding."),
     "sound_group": Flag(str, "Sound elements in blocks: a run such as 4, or a rectangle such as 2x2."),
 }
 _BEST_FREQUENCY_GHZ = 5.53  # where the two states are opposite in phase
 _PAPER_STALE_MS = 600_000  # the paper's method takes seconds for each estimate
+_SECONDS = 5.0
 
 
+@web_flags
 @flag_group("daemon_flags", _DAEMON_FLAGS)
 @flag_group("board_flags", _BOARD_FLAGS)
 @setting_flags("seed")
@@ -37,63 +44,99 @@ def command(
     changes: dict[str, Any],
     board_flags: dict[str, Any],
     daemon_flags: dict[str, Any],
-    seconds: Annotated[float, typer.Option(help="How long to run, from the first decision.")] = 5.0,
+    web: dict[str, Any],
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            help="How long to run, from the first decision. Default 5; until Ctrl-C with --web.",
+            show_default=False,
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the whole loop on an emulated board, and show the secrecy that it delivers.
 
     \b
-    Example: irsctl demo
-    With channel error: irsctl demo --mode robust --error 0.02 --correlation 1
-    With no estimator: irsctl demo --sounding --board opensourceris
+    Example: irsctl demo --web
+    With exact estimates: irsctl demo --mode perfect
+    With no estimator: irsctl demo --sound-reading power --elements 64
     """
-    from irsctl.daemon.config import DaemonConfig
-    from irsctl.emulator import LatchLog, emulator_process
-    from irsctl.emulator.daemon import RunningDaemon
-    from irsctl.emulator.options import resolve_options
-    from irsctl.simulation.radio import WorldOptions
-    from irsctl.simulation.world import World, true_settings
-
+    if seconds is None:
+        seconds = math.inf if web else _SECONDS
     closed_loop.check_seconds(seconds)
-    options, settings = WorldOptions(**world), Settings(**changes)
-    board = resolve_options(**_sizes_of(settings) | board_flags)
-    flags = {"board": board.board, "baud": board.baud, **daemon_flags}
-    if board.board == "opensourceris":
-        flags.setdefault("frequency_ghz", _BEST_FREQUENCY_GHZ)
-    if options.sounding:
-        flags.setdefault("sound_every", 1.0)
-    if settings.method == "paper":
-        flags["stale_ms"] = _PAPER_STALE_MS
-    # Bad input is refused here, with its own exit status, and not by a child process.
-    DaemonConfig.from_plain({"port": "unopened", **flags})
-    settings.check_fits(options.scenario(board.elements).draw(options.seed))
-    schedule = flags.pop("sound_every", 0)  # set last, so that no sounding precedes the settings or the radio
-
+    check_address(web)
+    flags = world | changes | board_flags | daemon_flags
+    demo = _Demo(flags)
     stop = closed_loop.stop_on_signals()
-    error_console.print(f"Starting an emulated {board.board} board at {board.baud} baud, and the daemon.")
     try:
+        report = demo.run(seconds, stop, web, as_json)
+    except RunError:
+        if stop.is_set():  # Ctrl-C reaches the children too
+            raise typer.Exit(closed_loop.INTERRUPTED) from None
+        raise
+    print_report(report, as_json)
+
+
+class _Demo:
+    """Refuses bad `flags` on construction, with their own exit status, before any child process could."""
+
+    def __init__(self, flags: dict[str, Any]) -> None:
+        from irsctl.daemon.config import DaemonConfig
+        from irsctl.emulator.options import resolve_options
+        from irsctl.simulation.options import WorldOptions
+        from irsctl.simulation.radio import ProbeRadio
+
+        def among(names: Any) -> dict[str, Any]:
+            return {name: value for name, value in flags.items() if name in names}
+
+        self._options = WorldOptions.from_flags(among(closed_loop.WORLD_FLAGS))
+        self._changes = among(set(SETTING_NAMES) - {"seed"})
+        self._settings = Settings(**self._changes)
+        self._board = board = resolve_options(**_sizes_of(self._settings) | among(_BOARD_FLAGS))
+        self._flags = {"board": board.board, "baud": board.baud} | among({*_DAEMON_FLAGS, "sound_reading"})
+        if board.board == "opensourceris":
+            self._flags.setdefault("frequency_ghz", _BEST_FREQUENCY_GHZ)
+        if self._options.sounding:
+            self._flags.setdefault("sound_every", 1.0)
+        if self._settings.method == "paper":
+            self._flags["stale_ms"] = _PAPER_STALE_MS
+        DaemonConfig.from_plain({"port": "unopened", "mode": self._settings.mode, **self._flags})
+        first = next(self._options.channels(board.elements))
+        self._settings.check_fits(first)
+        ProbeRadio(first, self._options.sound_reading)
+        cautions.warn_of_settings(self._settings, self._changes)
+
+    def run(
+        self, seconds: float, stop: threading.Event, web: dict[str, Any], as_json: bool
+    ) -> dict[str, Any]:
+        from irsctl.emulator import LatchLog, emulator_process
+        from irsctl.emulator.daemon import RunningDaemon
+        from irsctl.simulation.world import World, true_settings
+
+        board, flags = self._board, dict(self._flags)
+        schedule = flags.pop(
+            "sound_every", 0
+        )  # set last, so that no sounding precedes the settings or the radio
+        error_console.print(f"Starting an emulated {board.board} board at {board.baud} baud, and the daemon.")
         with tempfile.TemporaryDirectory(prefix="irsctl-demo-") as folder:
             port = Path(folder, "board")
             with (
                 emulator_process(
                     port, board=board.board, elements=board.elements, bits=board.bits, baud=board.baud
                 ),
-                RunningDaemon(port=port, **flags) as daemon,
+                RunningDaemon(port=port, mode=self._settings.mode, **flags) as daemon,
                 LatchLog(port) as latches,
+                page_beside(web, {"control": daemon.control}, as_json) as page,
             ):
                 daemon.wait_for(lambda status: stop.is_set() or status.board.states is not None)
                 client = daemon.client()
                 client.connect()
-                client.configure(**changes)
-                truth = true_settings(client.status(), settings.surface, flags.get("frequency_ghz"))
-                loop = World(client, latches, truth, options)
+                with cautions.silenced():
+                    client.configure(**self._changes)
+                truth = true_settings(client.status(), self._settings.surface, flags.get("frequency_ghz"))
+                world = World(client, latches, truth, self._options)
                 client.configure(sound_every=schedule)
-                report = closed_loop.run_with_progress(loop, seconds, stop)
-    except RunError:
-        if stop.is_set():  # Ctrl-C reaches the children too
-            raise typer.Exit(closed_loop.INTERRUPTED) from None
-        raise
-    closed_loop.print_report(report, as_json)
+                return closed_loop.run_with_progress(world, seconds, stop, page and page.tell)
 
 
 def _sizes_of(settings: Settings) -> dict[str, Any]:

@@ -1,131 +1,164 @@
-"""What the published beams really delivered, integrated over time. It has no I/O and no clock."""
+"""What a transmitter really delivered, integrated over time. It has no I/O and no clock."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from irsctl.model import cautions
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.channel import Channel
 from irsctl.model.settings import Settings
 from irsctl.model.surface import reflection_of
-from irsctl.solvers.certificate import Evaluation, evaluate
+from irsctl.simulation.delivery import TOLERANCE, Delivery, deliver
 from irsctl.solvers.solver import Solver
 from irsctl.wire.messages import Decision, Hold
 
-# Each lasts until the next of its type: the true channel, the latched pattern, what the transmitter was told.
+# Each lasts until the next of its type: the true channel, the latched pattern, what the transmitter holds.
 Event = Channel | bytes | Decision | Hold
 
-_BASELINE_PERIOD_NS = 50_000_000
-# In bit/s/Hz. An estimate travels as complex64, and √V magnifies that rounding where Eve is nulled.
-_TOLERANCE = 1e-4
+_BASELINE_PERIOD_S = 0.05
+_MOST_BASELINES = 128
+_SECRET_MODES = ("perfect", "robust", "outage")
+
+
+def same_promise(one: object, other: object) -> bool:
+    """Say whether both are the same decision, which may have been sent at different times."""
+    return (
+        isinstance(one, Decision)
+        and isinstance(other, Decision)
+        and all(getattr(one, name) == getattr(other, name) for name in ("seq", "pattern", "W_bytes", "rates"))
+    )
 
 
 class Scorer:
     """Takes events in order of time, and scores each span between two, from the first decision on.
 
-    The transmitter uses the last beams that it received, whatever the surface and the channel have done
-    since, and is silent after a hold. `settings` are the daemon's, with the surface's true reflections.
-    `estimate_of` gives the baseline of random phases the same kind of estimate as the daemon gets.
+    The transmitter uses the beams that it holds, whatever the surface and the channel have done since, and
+    is silent under a hold. `settings` are the daemon's, with the surface's true reflections. `estimate_of`
+    gives the baseline of random phases the same kind of estimate as the daemon gets.
     """
 
     def __init__(
         self, settings: Settings, estimate_of: Callable[[Channel], Channel] = lambda channel: channel
     ) -> None:
         assert settings.table is not None
+        self.totals: dict[str, float] = defaultdict(float)  # integrals over time, and counts of decisions
+        self._settings = settings
         self._table: ComplexArray = settings.table
-        self._nominal = settings.replace(mode="perfect")
-        self._baseline = Solver(settings.replace(method="native", effort="normal", deadline_us=None))
         self._estimate_of = estimate_of
-        self._rng = np.random.default_rng(settings.seed)
         self._channel: Channel | None = None
         self._pattern = b""
-        self._told: Decision | Hold | None = None  # None until the first decision
+        self._held: Decision | Hold | None = None  # None until the first decision
         self._now_ns = 0
-        self._spans_ns = dict.fromkeys(("all", "hold", "probing", "mismatch", "promise"), 0)
-        self._sums = dict.fromkeys(("ssr", "rate", "promised_ssr"), 0.0)  # bit/s/Hz times ns
-        self._random: list[tuple[float | None, float]] = []
-        self._checked = self._broken = 0
+        self._samples: list[Channel] = []  # for the baseline
+        self._sample_period_s = _BASELINE_PERIOD_S
         self._was_checked = self._was_broken = False  # of the decision in force
 
     def add(self, time_ns: int, event: Event | None) -> None:
         """Score the time up to `time_ns`, and then apply `event`."""
-        if self._told is not None and time_ns > self._now_ns:
-            self._score(time_ns - self._now_ns)
+        if self._held is not None and time_ns > self._now_ns:
+            self._score((time_ns - self._now_ns) / 1e9)
         self._now_ns = max(self._now_ns, time_ns)
         if isinstance(event, Channel):
             self._channel = event
         elif isinstance(event, bytes):
             self._pattern = event
         elif isinstance(event, Decision):
-            if event != self._told:  # a repeat is the same promise
+            if not same_promise(event, self._held):
                 self._was_checked = self._was_broken = False
-            self._told = event
-        elif event is not None and self._told is not None:
-            self._told = event
+            self._held = event
+        elif event is not None and self._held is not None:
+            self._held = event
 
     def report(self) -> dict[str, Any]:
-        """Return the means over time. Soundings count only in `delivered_ssr_overall`."""
-        spans, sums = self._spans_ns, self._sums
-        between = spans["all"] - spans["probing"] or math.nan
-        baselines = self._random or [(math.nan, math.nan)]
-        random_ssr, random_rate = np.mean(np.array(baselines, float), axis=0).tolist()
-        return {
-            "seconds": spans["all"] / 1e9,
-            "delivered_ssr": sums["ssr"] / between,
-            "delivered_ssr_overall": sums["ssr"] / (spans["all"] or math.nan),
-            "promised_ssr": sums["promised_ssr"] / between,
+        """Return the means over time. Soundings count only in the figures called `overall`."""
+        totals = self.totals
+        overall, between = totals["seconds"] or math.nan, totals["seconds"] - totals["probing"] or math.nan
+        random_ssr, random_rate = self._baseline()
+        return self.goodput_since({}) | {
+            "secure_goodput_overall": totals["goodput"] / overall,
+            "delivered_ssr": totals["ssr"] / between,
+            "delivered_ssr_overall": totals["ssr"] / overall,
             "random_ssr": random_ssr,
-            "delivered_rate": sums["rate"] / between,
+            "delivered_rate": totals["rate"] / between,
             "random_rate": random_rate,
-            "checked_decisions": self._checked,
-            "broken_promises": self._broken,
+            "checked_decisions": int(totals["checked_decisions"]),
+            "broken_promises": int(totals["broken_promises"]),
             "time_shares": {
-                "promise_kept": spans["promise"] / between,
-                "wrong_pattern": spans["mismatch"] / between,
-                "hold": spans["hold"] / between,
-                "probing": spans["probing"] / (spans["all"] or math.nan),
-            },
+                name: totals[name] / between for name in ("promise_kept", "wrong_pattern", "hold")
+            }
+            | {"probing": totals["probing"] / overall},
         }
 
-    def _score(self, span_ns: int) -> None:
-        told, spans = self._told, self._spans_ns
+    def goodput_since(self, earlier: Mapping[str, float]) -> dict[str, Any]:
+        """Return how the promises have fared since `earlier`, which is a copy of `totals`."""
+        seconds, probing, promised, goodput, promises, broken = (
+            self.totals[name] - earlier.get(name, 0.0)
+            for name in ("seconds", "probing", "promised", "goodput", "promises", "broken")
+        )
+        between = seconds - probing or math.nan
+        return {
+            "seconds": seconds,
+            "promised_ssr": promised / between,
+            "secure_goodput": goodput / between,
+            "broken_share": broken / promises if promises else None,
+        }
+
+    def _score(self, span_s: float) -> None:
+        held, totals = self._held, self.totals
         assert self._channel is not None
-        spans["all"] += span_ns
-        if spans["all"] > len(self._random) * _BASELINE_PERIOD_NS:
-            self._sample_baseline(self._channel)
-        if not isinstance(told, Decision):
-            spans["probing" if told is not None and told.reason == "probing" else "hold"] += span_ns
+        totals["seconds"] += span_s
+        if totals["seconds"] > len(self._samples) * self._sample_period_s:
+            self._keep_sample(self._channel)
+        if not isinstance(held, Decision):
+            totals["probing" if held is not None and held.reason == "probing" else "hold"] += span_s
             return
         reflection = reflection_of(self._table, np.frombuffer(self._pattern, np.uint8))
-        true = evaluate(self._channel, None, self._nominal, W=told.W, Q=told.Q, reflection=reflection)
-        assert true.ssr is not None
-        self._sums["ssr"] += true.ssr * span_ns
-        self._sums["rate"] += float(true.rates.sum()) * span_ns
-        self._sums["promised_ssr"] += (told.ssr or 0.0) * span_ns
-        kept = _keeps_promise(told, true)
-        spans["promise"] += span_ns * kept
-        if told.pattern != self._pattern:
-            spans["mismatch"] += span_ns
+        true = deliver(self._channel, held, reflection, self._settings)
+        kept = _gets_its_rates(held, true)
+        totals["ssr"] += true.ssr * span_s
+        totals["rate"] += float(true.rates.sum()) * span_s
+        totals["promised"] += (held.ssr or 0.0) * span_s
+        totals["promise_kept"] += kept * span_s
+        if held.pattern != self._pattern:
+            totals["wrong_pattern"] += span_s
             return
-        self._checked += not self._was_checked
-        self._broken += not kept and not self._was_broken
+        totals["goodput"] += true.goodput * span_s
+        totals["promises"] += int(true.promised.sum()) * span_s
+        totals["broken"] += int(true.broken.sum()) * span_s
+        totals["checked_decisions"] += not self._was_checked
+        totals["broken_promises"] += not kept and not self._was_broken
         self._was_checked = True
         self._was_broken |= not kept
 
-    def _sample_baseline(self, channel: Channel) -> None:
-        states = self._rng.integers(0, self._table.shape[-1], channel.N, np.uint8)
-        design = self._baseline.solve_beams(self._estimate_of(channel), states)
-        true = evaluate(channel, design, self._nominal)
-        self._random.append((true.ssr, float(true.rates.sum())))
+    def _keep_sample(self, channel: Channel) -> None:
+        """Keep channels that are spread evenly over the run, however long it is."""
+        self._samples.append(channel)
+        if len(self._samples) > _MOST_BASELINES:
+            del self._samples[1::2]
+            self._sample_period_s *= 2
+
+    def _baseline(self) -> tuple[float, float]:
+        """Return the mean secrecy sum rate and sum rate of random patterns, each with its best beams."""
+        rng, scores = np.random.default_rng(self._settings.seed), []
+        with cautions.silenced():
+            solver = Solver(self._settings.replace(method="native", effort="normal", deadline_us=None))
+            for channel in self._samples:
+                states = rng.integers(0, self._table.shape[-1], channel.N, np.uint8)
+                design = solver.solve_beams(self._estimate_of(channel), states)
+                true = deliver(channel, design, design.reflection, self._settings)
+                scores.append((true.ssr, true.rates.sum()))
+        ssr, rate = np.mean(scores or [(math.nan, math.nan)], axis=0).tolist()
+        return ssr, rate
 
 
-def _keeps_promise(decision: Decision, true: Evaluation) -> bool:
-    """Return whether every user got what the decision's mode stands for."""
-    if (true.rates + _TOLERANCE < decision.rates).any():
+def _gets_its_rates(decision: Decision, true: Delivery) -> bool:
+    """Return whether the true rates, and secrecy rates in a mode that is about them, reach the decision's."""
+    if (true.rates + TOLERANCE < decision.rates).any():
         return False
-    if decision.mode not in ("perfect", "robust") or decision.secrecy_rates is None:
+    if decision.mode not in _SECRET_MODES or decision.secrecy_rates is None:
         return True
-    assert true.secrecy_rates is not None
-    return bool((true.secrecy_rates + _TOLERANCE >= decision.secrecy_rates).all())
+    return bool((true.secrecy_rates + TOLERANCE >= decision.secrecy_rates).all())

@@ -3,10 +3,9 @@
 import select
 import threading
 import time
-from array import array
-from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,15 +17,21 @@ from irsctl.model.arrays import ComplexArray
 from irsctl.model.errors import InputError, RunError, printable
 from irsctl.model.settings import SETTING_NAMES, Settings
 from irsctl.model.surface import ideal_states, reflection_of, with_stuck_elements
-from irsctl.simulation.radio import Radio, WorldOptions
-from irsctl.simulation.score import Scorer
+from irsctl.simulation.options import WorldOptions
+from irsctl.simulation.pace import Pace
+from irsctl.simulation.radio import ProbeRadio
+from irsctl.simulation.score import same_promise
+from irsctl.simulation.timeline import Timeline
 from irsctl.wire.client import Client
-from irsctl.wire.messages import Decision, Hold, Probe, Status
+from irsctl.wire.messages import VERSION, Decision, Hold, Probe, Status
 
-# Scoring would delay the messages that are being timed, so it waits for the end, or for this many events.
-_BACKLOG = 50_000
+_BACKLOG = 50_000  # events that may wait to be scored
 _TICK_S = 0.1
+_LEARNING_POLL_S = 0.4
 _PATIENCE_S = 10.0  # beyond the daemon's stale_ms
+_SILENT, _PROBING = Hold(VERSION, "silent"), Hold(VERSION, "probing")
+
+Observer = Callable[[Mapping[str, float]], None]
 
 
 def true_settings(status: Status, surface: ComplexArray | None, frequency_ghz: float | None) -> Settings:
@@ -48,76 +53,90 @@ def true_settings(status: Status, surface: ComplexArray | None, frequency_ghz: f
         raise InputError(f"surface lists {surface.shape[-1]} states, but the board has {2**board.bits}")
     if stuck := LoopOptions(stuck=own["stuck"]).stuck_states():
         surface = with_stuck_elements(surface, board.elements, stuck)
-    shared = {name: own[name] for name in SETTING_NAMES if name not in ("bits", "surface")}
+    shared = {name: own[name] for name in SETTING_NAMES if name in own and name not in ("bits", "surface")}
     return Settings.from_plain(shared).replace(surface=surface)
 
 
 class World:
-    """Sends estimates or answers probes, and scores what comes back.
+    """Sends estimates or answers probes, and scores what its transmitter holds.
 
     `settings` are the daemon's, with the surface's true reflections. The true channel steps `rate` times a
-    second, and each step's estimate leaves at once. A message takes effect when it is received here.
+    second, and each step's estimate leaves at once. The transmitter asks the client what is in force whenever
+    it is woken, and holds the answer until it asks again. So its own delay counts, as a radio's does.
     """
 
     def __init__(self, client: Client, latches: LatchLog, settings: Settings, options: WorldOptions) -> None:
         assert settings.table is not None
+        options = options.for_mode(settings.mode)
         self._client, self._latches, self._options, self._table = client, latches, options, settings.table
         self._mode = settings.mode
-        self._radio = Radio(options, latches.elements)
-        self._channel = next(self._radio.channels)
+        self._channels = options.channels(latches.elements)
+        self._channel = next(self._channels)
         settings.check_fits(self._channel)
-        # Channels are large, so the backlog only marks each step, and a second radio draws them again.
-        self._replay = Radio(options, latches.elements)
-        self._scorer = Scorer(settings, self._replay.estimate)
-        self._scorer.add(0, next(self._replay.channels))
-        self._events: deque[tuple[int, Decision | Hold | None]] = deque()
-        self._patterns: deque[tuple[int, bytes]] = deque()
-        self._next_latch = latches.count - 1
-        self._counts: Counter[str] = Counter()
-        self._samples = {name: array("f") for name in ("beams", "pattern", "solve")}
+        self._radio_for = cache(
+            partial(ProbeRadio, self._channel, snr_db=options.pilot_snr_db, seed=options.seed)
+        )
+        self._radio_for(options.sound_reading)  # refuses a reading that cannot serve these antennas
+        self._rng = np.random.default_rng([options.seed, 1])
+        self._timeline, self._pace = Timeline(latches, settings, options), Pace()
         self._begun_unix_ns = time.time_ns()
-        self._started_ns = 0  # when the first decision came
-        self._heard_ns = time.monotonic_ns()  # of a decision or a probe before that, and of anything after
-        self._last: Decision | None = None
-        self._hold = ""
-        self._probing = False
+        self._started_ns = 0  # when the transmitter got its first decision
+        self._heard_ns = time.monotonic_ns()  # of a decision or a sounding before that, and of anything after
+        self._held: Decision | Hold = _SILENT
+        self._hold = ""  # the last one's cause
+        self._probing = self._has_sounded = False
         self._sounding_warning = ""
+        self._learning: dict[str, Any] | None = None  # from the daemon's status
 
     def run(
-        self, seconds: float, stop: threading.Event, progress: Callable[[float], None] = lambda _: None
+        self,
+        seconds: float,
+        stop: threading.Event,
+        progress: Callable[[float], None] = lambda _: None,
+        observer: Observer | None = None,
     ) -> dict[str, Any] | None:
-        """Run for `seconds` from the first decision, or until `stop`. Return the report, if there was one."""
-        patience_s = _PATIENCE_S + self._client.status().settings["stale_ms"] / 1e3
+        """Run for `seconds` from the first decision, or until `stop`. Return the report, if there was one.
+
+        An `observer` is told the scorer's totals as they grow.
+        """
+        own = self._client.status().settings
+        patience_s, learns = _PATIENCE_S + own["stale_ms"] / 1e3, own.get("learn_delta", False)
         self._client.connect()
         if self._options.sounding:
             self._ask_for_sounding()
         period_ns = round(1e9 / self._options.rate)
-        step_ns = tick_ns = self._heard_ns = time.monotonic_ns()
+        step_ns = tick_ns = ask_ns = self._heard_ns = time.monotonic_ns()
         while not stop.is_set():
-            if (message := self._client.receive(0)) is not None:
-                self._take(message)
+            busy = self._listen()
             now_ns = time.monotonic_ns()
             elapsed_s = (now_ns - self._started_ns) / 1e9 if self._started_ns else 0.0
             if elapsed_s >= seconds:
                 break
-            if now_ns >= step_ns:
-                self._step()
-                step_ns = max(step_ns + period_ns, now_ns)  # a stall is not made up for with a burst
-            elif now_ns >= tick_ns:
+            if now_ns >= tick_ns:
                 tick_ns = now_ns + round(_TICK_S * 1e9)
                 progress(elapsed_s)
                 self._check_daemon((now_ns - self._heard_ns) / 1e9, patience_s)
-            elif message is None:
+                if learns and now_ns >= ask_ns:
+                    ask_ns = now_ns + round(_LEARNING_POLL_S * 1e9)
+                    self._check_learning()
+                if observer is not None:
+                    self._timeline.score_until(now_ns)
+                    observer(self._timeline.scorer.totals)
+            elif now_ns >= step_ns:
+                # The last estimate has had its answer by now, so scoring delays no message.
+                if observer is not None or len(self._timeline) > _BACKLOG:
+                    self._timeline.score(0 if observer else _BACKLOG - 10)
+                self._step()
+                step_ns = max(step_ns + period_ns, now_ns)  # a stall is not made up for with a burst
+            elif not busy:
                 wait_s = min((min(step_ns, tick_ns) - now_ns) / 1e9, seconds - elapsed_s)
                 select.select([self._client], [], [], wait_s)
-            if len(self._events) > _BACKLOG:
-                self._score_down_to(_BACKLOG - 10)
-        return self._finish(time.monotonic_ns()) if self._started_ns else None
+        return self._finish(time.monotonic_ns(), own) if self._started_ns else None
 
     def _ask_for_sounding(self) -> None:
         """Start one, unless one is under way. Its probes may have gone out unheard, but it tries again."""
         try:
-            self._client.start_sounding()
+            self._client.start_sounding(reading=self._options.sound_reading)
         except RunError:
             if self._client.sounding().state != "probing":
                 raise
@@ -126,66 +145,65 @@ class World:
         options = self._options
         if options.sounding and options.step_correlation == 1:
             return
-        self._channel = next(self._radio.channels)
-        estimate = None if options.sounding else self._radio.estimate(self._channel)
-        self._events.append((time.monotonic_ns(), None))
+        self._channel = next(self._channels)
+        estimate = None if options.sounding else options.estimate(self._channel, self._rng)
+        self._timeline.add_step(time.monotonic_ns())
         if estimate is not None:
             self._client.send_estimate(estimate, time_ns=time.time_ns())
-            self._counts["estimates"] += bool(self._started_ns)
+            self._pace.counts["estimates"] += bool(self._started_ns)
+
+    def _listen(self) -> bool:
+        """Take one message, and then ask what may be transmitted. Return whether more may be waiting."""
+        if (message := self._client.receive(0)) is not None:
+            self._take(message)
+        held = self._client.in_force() or (_PROBING if self._probing else _SILENT)
+        now_ns = time.monotonic_ns()
+        if isinstance(held, Decision):
+            if same_promise(held, self._held) or not self._is_for_this_world(held):
+                return message is not None
+            self._started_ns = self._started_ns or now_ns
+        if held is not self._held:
+            self._held = held
+            self._timeline.add_held(now_ns, held)
+        return message is not None
 
     def _take(self, message: Decision | Hold | Probe) -> None:
-        now_ns, unix_ns = time.monotonic_ns(), time.time_ns()
-        if self._started_ns or isinstance(message, Probe):
-            self._heard_ns = now_ns
+        self._probing = isinstance(message, Probe) or (
+            isinstance(message, Hold) and message.reason == "probing"
+        )
+        if self._started_ns or self._probing:
+            self._heard_ns = time.monotonic_ns()
         if isinstance(message, Probe):
             # The radio hears the surface as it is, and not as the probe says that it is.
             latched = np.frombuffer(self._latches.latest().states, np.uint8)
-            seen = self._radio.measure(self._channel, reflection_of(self._table, latched))
-            self._client.send_measurement(message.id, *seen)
-            self._counts["probes"] += 1
-            self._probing = True
+            answer = self._radio_for(message.reading).measure(
+                self._channel, reflection_of(self._table, latched)
+            )
+            self._client.send_measurement(message.id, **answer)
+            self._pace.counts["probes"] += 1
+            self._has_sounded = True
         elif isinstance(message, Hold):
             self._hold = message.detail or message.reason
-            self._events.append((now_ns, message))
         elif self._is_for_this_world(message):
-            self._started_ns = self._started_ns or now_ns
-            self._heard_ns = now_ns
-            self._events.append((now_ns, message))
-            self._count(message, unix_ns)
-            if self._probing:
-                self._note_sounding()
-        elif self._started_ns:
+            self._take_decision(message)
+        elif self._pace.counts["decisions"]:
             raise RunError("the daemon is deciding on another estimator's channel: stop that one first")
 
-    def _note_sounding(self) -> None:
-        """Keep the complaint of a sounding that has just ended. Otherwise only the daemon's log has it."""
-        self._probing, sounding = False, self._client.sounding()
-        warning = sounding.problem or sounding.report.get("diagnosis")
-        self._sounding_warning = warning or self._sounding_warning
+    def _take_decision(self, decision: Decision) -> None:
+        self._heard_ns = time.monotonic_ns()
+        self._pace.add(decision, time.time_ns())
+        if self._has_sounded:
+            # Otherwise only the daemon's log has the complaint of a sounding that has just ended.
+            self._has_sounded, sounding = False, self._client.sounding()
+            warning = sounding.problem or sounding.report.get("diagnosis")
+            self._sounding_warning = warning or self._sounding_warning
 
     def _is_for_this_world(self, decision: Decision) -> bool:
         if (decision.M, decision.K) != (self._channel.M, self._channel.K):
             return False
         if decision.sounded:
-            return self._counts["probes"] > 0
+            return self._pace.counts["probes"] > 0
         return decision.time_ns is not None and decision.time_ns >= self._begun_unix_ns
-
-    def _count(self, decision: Decision, unix_ns: int) -> None:
-        last, self._last = self._last, decision
-        if decision == last:
-            return
-        self._counts["decisions"] += 1
-        self._counts["switching"] += decision.switching
-        self._counts["soundings"] += decision.sounded and (last is None or last.seq != decision.seq)
-        self._samples["solve"].append(decision.solve_us)
-        if decision.time_ns is not None and not decision.sounded:
-            latency_us = (unix_ns - decision.time_ns) / 1e3
-            if last is None or last.seq != decision.seq:
-                self._samples["beams"].append(latency_us)
-            if last is not None and last.pattern != decision.pattern:
-                self._counts["patterns"] += 1
-            if not decision.switching:
-                self._samples["pattern"].append(latency_us)
 
     def _check_daemon(self, silence_s: float, patience_s: float) -> None:
         if silence_s > patience_s:
@@ -196,27 +214,14 @@ class World:
         if self._options.sounding and not self._started_ns and (problem := self._client.sounding().problem):
             raise RunError(f"the sounding failed: {printable(problem)}")
 
-    def _score_down_to(self, backlog: int) -> None:
-        latches = self._latches.since(self._next_latch)
-        if latches and latches[0].index > self._next_latch:
-            raise RunError("the emulator's log dropped latches before they were scored: lower the rate")
-        self._next_latch += len(latches)
-        self._patterns.extend((latch.latched_ns, latch.states) for latch in latches)
-        while len(self._events) > backlog:
-            time_ns, message = self._events.popleft()
-            self._score_patterns(time_ns)
-            self._scorer.add(time_ns, next(self._replay.channels) if message is None else message)
+    def _check_learning(self) -> None:
+        self._learning = self._client.status().learning
+        if self._started_ns and self._learning is not None and self._learning["settled"]:
+            self._timeline.mark_ns = self._timeline.mark_ns or time.monotonic_ns()
 
-    def _score_patterns(self, until_ns: int) -> None:
-        while self._patterns and self._patterns[0][0] <= until_ns:
-            self._scorer.add(*self._patterns.popleft())
-
-    def _finish(self, end_ns: int) -> dict[str, Any]:
-        self._score_down_to(0)
-        self._score_patterns(end_ns)
-        self._scorer.add(end_ns, None)
-        seconds = (end_ns - self._started_ns) / 1e9
-        counts, options = self._counts, self._options
+    def _finish(self, end_ns: int, own: Mapping[str, Any]) -> dict[str, Any]:
+        self._timeline.score_until(end_ns)
+        scorer, options = self._timeline.scorer, self._options
         setup = {
             "mode": self._mode,
             "M": self._channel.M,
@@ -226,24 +231,16 @@ class World:
             **{name: value for name, value in asdict(options).items() if name not in ("antennas", "users")},
             "correlation": options.step_correlation,
             "eve_error": options.errors[1],
+            **{name: own.get(name) for name in ("outage", "guard_us", "learn_delta")},
         }
-        return self._scorer.report() | {
-            "estimates_per_s": counts["estimates"] / seconds,
-            "updates_per_s": counts["decisions"] / seconds,
-            "patterns_per_s": counts["patterns"] / seconds,
-            "decisions": counts["decisions"],
-            "switching_decisions": counts["switching"],
-            "soundings": counts["soundings"],
-            "sounding_warning": self._sounding_warning or None,
-            "latency_us": _percentiles(self._samples["beams"]),
-            "settled_latency_us": _percentiles(self._samples["pattern"]),
-            "solve_us": _percentiles(self._samples["solve"]),
-            "setup": setup,
-        }
-
-
-def _percentiles(samples: "array[float]") -> dict[str, float] | None:
-    if not samples:
-        return None
-    p50, p90, p99, most = np.percentile(samples, [50, 90, 99, 100]).tolist()
-    return {"count": len(samples), "p50": p50, "p90": p90, "p99": p99, "max": most}
+        marked = self._timeline.totals_at_mark
+        return (
+            scorer.report()
+            | self._pace.report((end_ns - self._started_ns) / 1e9)
+            | {
+                "learning": self._learning,
+                "once_learnt": None if marked is None else scorer.goodput_since(marked),
+                "sounding_warning": self._sounding_warning or None,
+                "setup": setup,
+            }
+        )

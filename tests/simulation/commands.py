@@ -19,3 +19,9 @@ def report_of(*arguments, **options):
 
 def sockets_of(daemon):
     return ["--estimates", daemon.estimates, "--decisions", daemon.decisions, "--control", daemon.control]
+
+
+def settled(report, rate="delivered_ssr"):
+    """The rate delivered outside holds and changes of pattern, whose length depends on the machine's load."""
+    shares = report["time_shares"]
+    return report[rate] / (1 - shares["hold"] - shares["wrong_pattern"])

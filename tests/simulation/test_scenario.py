@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from irsctl import InputError
-from irsctl.simulation.radio import Radio, WorldOptions
+from irsctl.simulation.options import WorldOptions
+from irsctl.simulation.radio import ProbeRadio
 from irsctl.simulation.scenario import Scenario, as_cascaded, with_error, with_noise
 
 
@@ -143,10 +144,10 @@ def test_noise_is_gaussian_with_the_stated_size_on_every_link(cascaded):
 
 
 def test_pilots_have_the_stated_snr():
-    radio, rng = Radio(WorldOptions(pilot_snr_db=17), 64), np.random.default_rng(0)
-    channel, patterns = next(radio.channels), np.exp(2j * np.pi * rng.random((500, 64)))
+    channel, rng = Scenario(N=64, model="rician").draw(0), np.random.default_rng(0)
+    radio, patterns = ProbeRadio(channel, snr_db=17), np.exp(2j * np.pi * rng.random((500, 64)))
     clean = np.array([channel.effective(x)[:-1] for x in patterns])
-    noisy = np.array([radio.measure(channel, x)[0] for x in patterns])
+    noisy = np.array([radio.measure(channel, x)["users"] for x in patterns])
     assert decibels(clean) - decibels(noisy - clean) == pytest.approx(17, abs=0.3)
 
 
@@ -160,6 +161,8 @@ def test_pilots_have_the_stated_snr():
         (lambda: Scenario().draw(-1), "seed"),
         (lambda: Scenario().drift(0, 1.5), "correlation"),
         (lambda: with_error(Scenario().draw(0), 1, 0, np.random.default_rng()), "below 1"),
+        (lambda: WorldOptions(error_model="gausian"), "Did you mean 'gaussian'"),
+        (lambda: WorldOptions(eves=0), "at least 1"),
         (lambda: WorldOptions(rate=float("nan")), "rate"),
         (lambda: WorldOptions(sounding=True, error=0.1), "sounding sends none"),
     ],

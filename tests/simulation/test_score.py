@@ -43,6 +43,7 @@ def test_soundings_count_only_overall():
     report = score(decision(), Hold(1, "probing"))
     assert report["delivered_ssr"] == pytest.approx(BEST)
     assert report["delivered_ssr_overall"] == pytest.approx(BEST / 2)
+    assert (report["secure_goodput"], report["secure_goodput_overall"]) == pytest.approx((BEST, BEST / 2))
 
 
 def test_beams_are_scored_under_the_pattern_that_is_latched():
@@ -64,6 +65,24 @@ def test_the_score_is_the_truth_and_not_the_promise_or_the_worst_case():
     report = score(decision(9.0), settings=SETTINGS.replace(mode="robust", delta=0.5))
     assert report["delivered_ssr"] == pytest.approx(BEST)
     assert report["broken_promises"] == 1
+
+
+def test_goodput_is_the_promise_while_it_holds_and_otherwise_nothing():
+    modest, eve_hears = decision(2.0, mode="outage"), Channel(G=[[1], [1]], users=[[2, 1]], eve=[1, 0])
+    report = score(modest, eve_hears, CHANNEL, Hold(1, "switching"), decision(2.0, seq=1), OPPOSED)
+    # Eve's one bit leaves a true secrecy rate above 2, but nothing was spent to confuse her.
+    assert (report["broken_promises"], report["broken_share"]) == (0, 1 / 4)
+    assert report["secure_goodput"] == pytest.approx(2.0 * 3 / 6)
+
+
+def test_wrong_beams_deliver_no_goodput_even_if_they_happen_to_work():
+    report = score(decision(), bytes([1, 1]))
+    assert report["delivered_ssr"] == pytest.approx(BEST)
+    assert report["secure_goodput"] == pytest.approx(BEST / 2)
+
+
+def test_a_decision_that_is_sent_again_is_one_promise():
+    assert score(decision(sent_ns=1), decision(sent_ns=2))["checked_decisions"] == 1
 
 
 def test_artificial_noise_counts():

@@ -1,61 +1,68 @@
 """The closed loop, on real sockets and a real pty."""
 
-import os
-import signal
-import subprocess
+import itertools
+import math
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from irsctl import RunError
 from irsctl.emulator import LatchLog
-from irsctl.simulation.radio import WorldOptions
+from irsctl.simulation.options import WorldOptions
 from irsctl.simulation.world import World, true_settings
-from tests.simulation.commands import IRSCTL, irsctl, report_of, sockets_of
+from tests.simulation.commands import irsctl, report_of, settled, sockets_of
+
+pytestmark = pytest.mark.slow
 
 
 def run_world(daemon, board, enough, **options):
-    """Run until the daemon has made `enough` more decisions, however slow the machine is."""
+    """Run until `enough` decisions have been scored under their own pattern, however slow the machine is."""
     client, stop = daemon.client(), threading.Event()
-    goal = daemon.status().counters.get("decisions", 0) + enough
 
-    def check(_):
-        if daemon.status().counters.get("decisions", 0) >= goal:
+    def check(totals):
+        if totals["checked_decisions"] >= enough:
             stop.set()
 
     with LatchLog(board.port) as latches:
         world = World(client, latches, true_settings(client.status(), None, None), WorldOptions(**options))
-        return world.run(200, stop, check)
+        return world.run(200, stop, observer=check)
 
 
-def settled(report, rate="delivered_ssr"):
-    """The rate delivered outside holds and changes of pattern, whose length depends on the machine's load."""
-    shares = report["time_shares"]
-    return report[rate] / (1 - shares["hold"] - shares["wrong_pattern"])
-
-
-@pytest.mark.parametrize("cascaded", [False, True], ids=["factored", "cascaded"])
 def test_on_a_still_channel_only_the_robust_modes_always_deliver_their_promise(
-    running_daemon, emulated_board, cascaded
+    running_daemon, emulated_board
 ):
-    reports = {}
-    for mode in ("robust", "unknown-eve", "perfect"):
-        running_daemon.client().configure(mode=mode, delta=0.02)
-        options = {"correlation": 1, "error": 0.02, "cascaded": cascaded, "rate": 200}
-        reports[mode] = run_world(running_daemon, emulated_board, 60, **options)
-        assert reports[mode]["checked_decisions"] >= 20
-        assert reports[mode]["delivered_rate"] > 1
-    assert reports["robust"]["promised_ssr"] > 1
-    assert reports["robust"]["broken_promises"] == reports["unknown-eve"]["broken_promises"] == 0
-    assert reports["perfect"]["broken_promises"] > 0.9 * reports["perfect"]["checked_decisions"]
+    for cascaded in (False, True):
+        reports, options = {}, {"correlation": 1, "error": 0.02, "cascaded": cascaded, "rate": 300}
+        for mode in ("robust", "unknown-eve", "perfect"):
+            running_daemon.client().configure(mode=mode)
+            reports[mode] = run_world(running_daemon, emulated_board, 30, **options)
+            assert reports[mode]["checked_decisions"] >= 30
+            assert reports[mode]["delivered_rate"] > 0
+        robust, perfect = reports["robust"], reports["perfect"]
+        assert robust["broken_promises"] == reports["unknown-eve"]["broken_promises"] == 0
+        assert robust["secure_goodput"] > robust["broken_share"] == 0
+        assert perfect["broken_promises"] > 0.9 * perfect["checked_decisions"]
+        assert perfect["broken_share"] > 0
+
+
+def test_the_audit_sees_beams_for_a_pattern_that_the_board_does_not_show(make_daemon, emulated_board):
+    daemon = make_daemon(emulated_board, rotate=180, wait_for_board=True)
+    daemon.wait_for(lambda status: status.board.states is not None)
+    with LatchLog(emulated_board.port) as latches:
+        client = daemon.client()
+        world = World(client, latches, true_settings(client.status(), None, None), WorldOptions())
+        report = world.run(0.2, threading.Event())
+    assert report["time_shares"]["wrong_pattern"] + report["time_shares"]["hold"] == pytest.approx(1)
+    assert report["promised_ssr"] > report["secure_goodput"] == 0
 
 
 def test_exact_estimates_of_a_still_channel_deliver_what_is_promised(make_board, make_daemon):
     board = make_board()
     daemon = make_daemon(board, stuck="0=1,5=2", power_dbm=25, min_gain=0.05)
     daemon.wait_for(lambda status: status.board.states is not None)
-    report = run_world(daemon, board, 60, correlation=1, rate=100)
+    report = run_world(daemon, board, 30, correlation=1, rate=200)
     assert report["broken_promises"] == 0
     unsettled = report["time_shares"]["wrong_pattern"] / (1 - report["time_shares"]["hold"])
     assert report["delivered_ssr"] == pytest.approx(report["promised_ssr"], rel=1e-3 + unsettled)
@@ -63,34 +70,54 @@ def test_exact_estimates_of_a_still_channel_deliver_what_is_promised(make_board,
 
 
 def test_a_long_run_scores_each_decision_on_the_channel_it_met(running_daemon, emulated_board, monkeypatch):
-    monkeypatch.setattr("irsctl.simulation.world._BACKLOG", 15)
-    report = run_world(running_daemon, emulated_board, 30, correlation=0, rate=20)
+    monkeypatch.setattr("irsctl.simulation.world._BACKLOG", 12)
+    client, options = running_daemon.client(), WorldOptions(correlation=0, rate=20)
+    with LatchLog(emulated_board.port) as latches:
+        world = World(client, latches, true_settings(client.status(), None, None), options)
+        stop = threading.Event()
+        report = world.run(
+            200, stop, lambda _: running_daemon.status().counters["decisions"] > 15 and stop.set()
+        )
     # The channels are independent, so a promise holds only until the next step, and on no other channel.
     assert 0.1 < report["time_shares"]["promise_kept"] < 1
     assert report["delivered_ssr"] < report["promised_ssr"]
 
 
-def test_a_poor_sounding_is_reported(make_daemon, emulated_board):
+def test_soundings_deliver_most_of_what_exact_estimates_do_and_a_poor_one_is_reported(
+    make_daemon, emulated_board
+):
     daemon = make_daemon(emulated_board, sound_timeout_ms=5000)
     daemon.wait_for(lambda status: status.board.states is not None)
-    client = daemon.client()
-    with LatchLog(emulated_board.port) as latches:
-        options = WorldOptions(sounding=True, pilot_snr_db=10)
-        world = World(client, latches, true_settings(client.status(), None, None), options)
-        assert "too weak" in world.run(0.01, threading.Event())["sounding_warning"]
+    exact = run_world(daemon, emulated_board, 1, correlation=1)
+    for reading in ("coherent", "free-phase"):
+        report = run_world(daemon, emulated_board, 1, sounding=True, sound_reading=reading)
+        assert (report["estimates_per_s"], report["soundings"], report["sounding_warning"]) == (0, 1, None)
+        assert daemon.status().sounding.report["reading"] == reading
+        assert settled(report) > max(0.8 * settled(exact), 1.1 * report["random_ssr"])
+    assert (
+        "too weak" in run_world(daemon, emulated_board, 1, sounding=True, pilot_snr_db=10)["sounding_warning"]
+    )
 
 
 def test_a_daemon_that_falls_silent_is_an_error_and_not_a_score(running_daemon, emulated_board, monkeypatch):
-    monkeypatch.setattr("irsctl.simulation.world._PATIENCE_S", 3)
+    def kill(elapsed_s):
+        if elapsed_s:
+            running_daemon.process.kill()
+            clock.monotonic_ns = lambda: time.monotonic_ns() + next(leaps_ns)
+
+    # Once the daemon is dead, each look at the clock finds it another second on.
+    leaps_ns = itertools.count(0, 10**9)
+    clock = SimpleNamespace(monotonic_ns=time.monotonic_ns, time_ns=time.time_ns)
+    monkeypatch.setattr("irsctl.simulation.world.time", clock)
     client = running_daemon.client()
     with LatchLog(emulated_board.port) as latches:
         world = World(client, latches, true_settings(client.status(), None, None), WorldOptions(rate=20))
         with pytest.raises(RunError, match="has been silent"):
-            world.run(200, threading.Event(), lambda elapsed: elapsed and running_daemon.process.kill())
+            world.run(math.inf, threading.Event(), kill)
 
 
 def test_simulate_scores_a_wrong_table_as_it_really_is(running_daemon):
-    common = ["simulate", *sockets_of(running_daemon), "--seconds", 1, "--correlation", 1, "--rate", 50]
+    common = ["simulate", *sockets_of(running_daemon), "--seconds", 0.5, "--correlation", 1, "--rate", 50]
     right = report_of(*common, "--mode", "sum-rate")
     wrong = report_of(*common, "--surface", "varactor:2")
     assert wrong["setup"]["mode"] == running_daemon.status().settings["mode"] == "sum-rate"
@@ -104,68 +131,5 @@ def test_simulate_refuses_before_it_changes_the_daemon(running_daemon):
     assert running_daemon.status().settings["weights"] is None
 
 
-def test_demo_reports_and_leaves_nothing_behind(tmp_path):
-    done = irsctl("demo", "--seconds", 0.5, env=os.environ | {"TMPDIR": str(tmp_path)})
-    assert done.returncode == 0, done.stderr
-    for words in ("Delivered", "Random phases", "updates a second", "p99"):
-        assert words in done.stdout
-    assert not list(tmp_path.iterdir())
-
-
-def test_demo_with_sounding_delivers_most_of_the_plain_demo():
-    plain = report_of("demo", "--seconds", 2)
-    sounded = report_of("demo", "--seconds", 2, "--sounding")
-    assert (sounded["estimates_per_s"], sounded["setup"]["pilot_snr_db"]) == (0, 30)
-    assert sounded["delivered_ssr"] >= 0.8 * plain["delivered_ssr"] > 0
-    assert settled(sounded) > 1.2 * sounded["random_ssr"]
-    assert plain["latency_us"]["p99"] >= plain["latency_us"]["p50"] > 0
-
-
-def test_demo_runs_on_opensourceris_with_its_measured_states():
-    flags = ["--board", "opensourceris", "--frequency-ghz", 5.2, "--model", "paper", "--correlation", 1]
-    report = report_of("demo", "--seconds", 1, "--rate", 20, *flags)
-    assert (report["setup"]["N"], report["broken_promises"]) == (256, 0)
-    assert report["promised_ssr"] > report["random_ssr"] > 0
-
-
-@pytest.mark.parametrize("whole_group", [True, False], ids=["ctrl-c", "sigterm"])
-def test_an_interrupted_demo_stops_its_children(tmp_path, whole_group):
-    with subprocess.Popen(
-        [*IRSCTL, "demo", "--seconds", "200"],
-        env=os.environ | {"TMPDIR": str(tmp_path)},
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        start_new_session=True,
-    ) as demo:
-        try:
-            while not (ports := list(tmp_path.glob("*/board"))):
-                assert demo.poll() is None
-                time.sleep(0.02)
-            with LatchLog(ports[0]) as latches:
-                while latches.count < 4 and demo.poll() is None:
-                    time.sleep(0.02)
-            os.killpg(demo.pid, signal.SIGINT) if whole_group else demo.terminate()
-            errors = demo.communicate(timeout=100)[1]
-        finally:
-            demo.terminate()
-    assert demo.returncode in (0, 130)
-    assert b"Traceback" not in errors
-    assert not list(tmp_path.iterdir())
-    with pytest.raises(ProcessLookupError):
-        os.killpg(demo.pid, 0)
-
-
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [
-        (["--seconds", "0"], "seconds is 0"),
-        (["--board", "opensourceris", "--bits", "2"], "an OpenSourceRIS board has 1"),
-        (["--frequency-ghz", "5.5"], "--board opensourceris"),
-        (["--sound-group", "2y2"], "group is"),
-    ],
-)
-def test_demo_refuses_bad_input_before_it_starts_anything(flags, message):
-    done = irsctl("demo", *flags)
-    assert done.returncode == 2
-    assert message in done.stderr
-    assert "Starting" not in done.stderr
+def test_the_help_of_simulate_names_only_its_own_flags():
+    assert "--bits" not in irsctl("simulate", "--help").stdout

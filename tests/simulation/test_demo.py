@@ -1,0 +1,98 @@
+"""irsctl demo, as a user runs it."""
+
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+
+from irsctl import InputError
+from irsctl.cli.app import build
+from irsctl.emulator import LatchLog
+from tests.simulation.commands import IRSCTL, irsctl, report_of, settled
+
+
+@pytest.mark.slow
+def test_demo_reports_and_leaves_nothing_behind(tmp_path):
+    done = irsctl("demo", "--seconds", 0.5, env=os.environ | {"TMPDIR": str(tmp_path)})
+    assert done.returncode == 0, done.stderr
+    for words in (
+        "Secure goodput",
+        "promises broke",
+        "Delivered",
+        "Random phases",
+        "updates a second",
+        "p99",
+    ):
+        assert words in done.stdout
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_demo_sounds_with_power_alone():
+    report = report_of(
+        "demo", "--seconds", 0.2, "--sound-reading", "power", "--sound-every", 0, "--mode", "perfect"
+    )
+    assert (report["setup"]["M"], report["setup"]["sound_reading"], report["estimates_per_s"]) == (
+        1,
+        "power",
+        0,
+    )
+    assert settled(report) > max(0.8 * report["promised_ssr"], 1.2 * report["random_ssr"])
+
+
+@pytest.mark.slow
+def test_demo_runs_on_opensourceris_with_its_measured_states():
+    flags = ["--board", "opensourceris", "--frequency-ghz", 5.2, "--model", "paper", "--correlation", 1]
+    report = report_of("demo", "--seconds", 0.3, "--rate", 20, *flags)
+    assert (report["setup"]["N"], report["broken_promises"]) == (256, 0)
+    assert settled(report) > report["random_ssr"] > 0
+    assert report["latency_us"]["p99"] >= report["latency_us"]["p50"] > 0
+
+
+@pytest.mark.parametrize("whole_group", [True, False], ids=["ctrl-c", "sigterm"])
+@pytest.mark.slow
+def test_an_interrupted_demo_stops_its_children(tmp_path, whole_group):
+    with subprocess.Popen(
+        [*IRSCTL, "demo", "--seconds", "200"],
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    ) as demo:
+        try:
+            while not (ports := list(tmp_path.glob("*/board"))):
+                assert demo.poll() is None
+                time.sleep(0.02)
+            with LatchLog(ports[0]) as latches:
+                while latches.count < 4 and demo.poll() is None:
+                    time.sleep(0.02)
+            os.killpg(demo.pid, signal.SIGINT) if whole_group else demo.terminate()
+            errors = demo.communicate(timeout=100)[1]
+        finally:
+            demo.terminate()
+    assert demo.returncode in (0, 130)
+    assert b"Traceback" not in errors
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(ProcessLookupError):
+        os.killpg(demo.pid, 0)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--seconds", "0"], "seconds is 0"),
+        (["--board", "opensourceris", "--bits", "2"], "an OpenSourceRIS board has 1"),
+        (["--frequency-ghz", "5.5"], "--board opensourceris"),
+        (["--sound-group", "2y2"], "group is"),
+        (["--sound-reading", "power", "--antennas", "2"], "antenna"),
+        (["--web-address", "here:there"], "must look like"),
+    ],
+)
+def test_demo_refuses_bad_input_before_it_starts_anything(flags, message, monkeypatch):
+    monkeypatch.setattr(
+        "irsctl.cli.closed_loop.stop_on_signals", lambda: pytest.fail("it was about to start")
+    )
+    with pytest.raises(InputError, match=message):
+        build(("demo",))(["demo", *flags], standalone_mode=False)
