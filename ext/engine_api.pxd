@@ -37,6 +37,10 @@ cdef extern from "engine.h" nogil:
         double power, ssr
         int noise_beams, status, iterations
 
+    ctypedef struct irs_outcome:
+        int promises, broken, user_broken, eve_broken
+        double user_error, eve_error, user_samples, eve_samples
+
     ctypedef struct irs_engine:
         pass
 
@@ -53,6 +57,9 @@ cdef extern from "engine.h" nogil:
         const irs_result *(*score)(
             irs_engine *, const double *, const double *, const double *, int
         ) noexcept nogil
+        void (*risks)(irs_engine *, const double *, const double *, double *, double *) noexcept nogil
+        void (*watch_promises)(irs_engine *) noexcept nogil
+        const irs_outcome *(*take_outcome)(irs_engine *) noexcept nogil
         int (*variable_count)(const irs_engine *) noexcept nogil
         double (*objective)(irs_engine *, const double *, double, double *) noexcept nogil
         void (*move_values)(

@@ -60,6 +60,13 @@ typedef struct {
     int noise_beams, status, iterations;
 } irs_result;
 
+/* How a design of `outage` fared on the next estimate. */
+typedef struct {
+    int promises, broken, user_broken, eve_broken;
+    double user_error, eve_error;     /* the change of estimate, as a delta; 0 on a side that was repeated */
+    double user_samples, eve_samples; /* how many complex values each rests on */
+} irs_outcome;
+
 typedef struct irs_engine irs_engine;
 
 typedef struct {
@@ -78,6 +85,14 @@ typedef struct {
     const irs_result *(*solve)(irs_engine *engine, const uint8_t *states, const double *theta);
     const irs_result *(*score)(irs_engine *engine, const double *reflection, const double *W, const double *Q,
                                int noise_beams);
+    /* After a score in `outage`: the probabilities that each user gets less than its rate, and that some Eve
+     * gets more than its leak, both in nats. */
+    void (*risks)(irs_engine *engine, const double *rates, const double *leaks, double *user_risks,
+                  double *eve_risks);
+    /* In `outage`, has each load from now on score the last design on the new estimate. */
+    void (*watch_promises)(irs_engine *engine);
+    /* The newest such outcome, once; otherwise NULL. */
+    const irs_outcome *(*take_outcome)(irs_engine *engine);
 
     /* Single kernels, at unit noise and unit power, so that each can be checked by itself. */
     int (*variable_count)(const irs_engine *engine);

@@ -10,6 +10,7 @@ from engine_api cimport (
     irs_available_path,
     irs_channel,
     irs_compiler,
+    irs_outcome,
     irs_problem,
     irs_result,
 )
@@ -23,6 +24,7 @@ from irsctl.model.channel import describe_sizes
 from irsctl.model.design import STATUSES, Design
 from irsctl.model.errors import InputError, RunError
 from irsctl.model.layout import slot_names
+from irsctl.model.outcome import Outcome
 from irsctl.model.settings import METHODS, MODES
 
 cnp.import_array()
@@ -81,7 +83,7 @@ cdef class Engine:
         cdef cnp.ndarray weights = checked(settings.user_weights(K), float, (K,))
         cdef cnp.ndarray floors = checked(settings.rate_floors(K), float, (K,)), table = None
         cdef Py_ssize_t F = channel.F, E = max(channel.E, 1)
-        if any(deltas) and not settings.is_basic(channel):
+        if any(deltas) and settings.mode != "outage" and not settings.is_basic(channel):
             raise InputError("a worst case needs one carrier and one Eve of one antenna: use mode 'outage'")
         self.path = irs_available_path(vector_paths().index(path))
         self.counts = [F * N * M, F * K * N, F * E * N, F * K * N * M, F * E * N * M, F * K * M, F * E * M]
@@ -281,6 +283,36 @@ cdef class Engine:
             copied(r.secrecy_rates, cnp.NPY_FLOAT64, K),
             copied(r.sinr, cnp.NPY_FLOAT64, K, 0, self.subcarrier_axis),
             copied(r.eve_sinr, cnp.NPY_FLOAT64, K, 0, self.subcarrier_axis),
+        )
+
+    def risks(self, rates, leaks):
+        """After `score` in `outage`: the chances of less than `rates` and of more than `leaks`, in nats."""
+        cdef cnp.ndarray limits = checked([rates, leaks], float, (2, self.problem.K))
+        cdef cnp.ndarray found = np.empty_like(limits)
+        cdef double *limit = reals(limits)
+        cdef double *risk = reals(found)
+        if self.settings.mode != "outage":
+            raise ValueError("this engine was made for another mode")
+        with nogil:
+            self.path.risks(self.engine, limit, limit + self.problem.K, risk, risk + self.problem.K)
+        return found[0], found[1]
+
+    def watch_promises(self):
+        """In `outage`, score each design on the next estimate, for `take_outcome`."""
+        self.path.watch_promises(self.engine)
+
+    def take_outcome(self):
+        """Return how the last promise fared, once. It is None if no new estimate has followed one."""
+        self.claim()
+        cdef const irs_outcome *o = self.path.take_outcome(self.engine)
+        if o == NULL:
+            return None
+        return Outcome(
+            o.promises,
+            o.broken,
+            (o.user_broken, o.eve_broken),
+            (o.user_error, o.eve_error),
+            (o.user_samples, o.eve_samples),
         )
 
     # Single kernels: see ext/engine/kernels.h.

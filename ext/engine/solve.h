@@ -3,7 +3,7 @@
 #include "search/algorithm_1.h"
 #include "search/joint.h"
 #include "search/least_power.h"
-#include "search/robust.h"
+#include "search/outage.h"
 #include "search/sweep.h"
 
 /* Squared relative changes of the effective channel since the last solve. */
@@ -17,7 +17,9 @@ enum { PATIENCE = 4 };
 
 /* Only this function and create() look at the mode. */
 static const strategy *choose_strategy(const irs_problem *p, int pattern_given) {
-    if (p->F > 1 || p->E > 1 || p->eve_cancels || p->max_min || p->has_floors) return &JOINT_SEARCH;
+    int joint = p->F > 1 || p->E > 1 || p->eve_cancels || p->max_min || p->has_floors;
+    if (p->mode == IRS_OUTAGE) return joint ? &JOINT_OUTAGE_SEARCH : &OUTAGE_SEARCH;
+    if (joint) return &JOINT_SEARCH;
     if (p->method == IRS_CLOSED_FORM) return &ALGORITHM_1;
     if (p->mode == IRS_UNKNOWN_EVE) return &LEAST_POWER_SEARCH;
     if (p->mode == IRS_ROBUST && (p->user_delta > 0 || p->eve_delta > 0)) return &ROBUST_SEARCH;
@@ -118,7 +120,9 @@ static void set_deltas(irs_engine *e, double user_delta, double eve_delta) {
 
 static int load_estimate(irs_engine *e, const irs_channel *channel) {
     run_deferred_search(e);
-    return load_channel(&e->model, channel);
+    int refused = load_channel(&e->model, channel);
+    if (refused < 0) judge_last_promise(e);
+    return refused;
 }
 
 static void start_search(irs_engine *e) {
@@ -210,6 +214,7 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
                       : e->problem.thorough ? solve_thoroughly(e, tracker, best)
                                             : solve_from_cold(e, tracker, best);
     export_design(e, best);
+    remember_promise(e);
     finish_history(e, reported);
     if (best != &tracker->main.best && !e->pattern_given) apply_pattern(&e->model, &tracker->main.best);
     keep_channel(&e->model, tracker->last_channel);
@@ -222,18 +227,8 @@ static const irs_result *solve(irs_engine *e, const uint8_t *states, const doubl
 
 static const irs_result *score(irs_engine *e, const double *reflection, const double *W, const double *Q,
                                int noise_beams) {
-    const irs_problem *p = &e->problem;
-    surface *s = &e->model.surface;
-    double to_unit_power = 1 / unit_amplitude(p);
-    import_columns(s->x, reflection, p->N, 1, 1);
-    s->equal_amplitudes = 0; /* the reflections are the caller's */
-    for (size_t f = 0; f < (size_t)p->F; f++) {
-        cmat beams = e->rates.beams[f].W;
-        import_columns(beams, W + 2 * f * p->M * p->K, p->M, p->K, to_unit_power);
-        import_columns(from_row(beams, p->K), Q + 2 * f * p->M * noise_beams, p->M, noise_beams,
-                       to_unit_power);
-        reflect(e->model.bands + f, s);
-    }
+    e->model.surface.equal_amplitudes = 0; /* the reflections are the caller's */
+    import_design(e, reflection, W, Q, noise_beams);
     score_beams(e, noise_beams);
     return &e->result;
 }

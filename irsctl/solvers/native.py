@@ -44,6 +44,6 @@ def make_engine(settings: Settings, channel: Channel, *, round_to_complex64: boo
 def _most_noise_beams(settings: Settings, channel: Channel) -> int:
     if settings.mode == "sum-rate":
         return 0
-    if not settings.is_basic(channel):
+    if settings.mode == "outage" or not settings.is_basic(channel):
         return min(channel.E, channel.M - 1)
     return {"unknown-eve": channel.M - 1, "robust": channel.K - 1}.get(settings.mode, 0)

@@ -1,8 +1,37 @@
 """The channel error that attains a worst-case SINR. The certificate bounds it from the dual side."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from irsctl.model.arrays import ComplexArray
+from irsctl.model.channel import Channel
+
+
+def worst_channel(
+    channel: Channel,
+    reflection: ComplexArray,
+    beams: ComplexArray,
+    user: int,
+    sinrs: Sequence[float],
+    deltas: tuple[float, float],
+) -> Channel:
+    """Return the channel of one carrier on which a stream gets `sinrs`: its user's worst, and then Eve's."""
+    arrays = {name: array.copy() for name, array in channel.arrays().items()}
+    # These views leave out the axis of a lone subcarrier.
+    links = arrays if channel.frequencies is None else {name: array[0] for name, array in arrays.items()}
+    beams = beams.reshape(channel.M, -1)
+    received = channel.effective(reflection).reshape(-1, channel.M) @ beams
+    if "G" in links:
+        prefix, reach = "", reflection[:, None] * links["G"] @ beams
+    else:
+        prefix, reach = "cascaded_", np.asarray(np.kron(reflection[:, None], beams))
+    for is_eve, sinr in enumerate(sinrs):
+        estimate = links[f"{prefix}eve"] if is_eve else links[f"{prefix}users"][user]
+        radius = deltas[is_eve] * float(np.linalg.norm(estimate))
+        error = worst_error(received[-1 if is_eve else user], reach, user, sinr, radius, bool(is_eve))
+        estimate += error.reshape(estimate.shape)
+    return Channel(**arrays)
 
 
 def worst_error(

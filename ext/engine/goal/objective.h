@@ -4,11 +4,12 @@
 #include "rates/joint.h"
 #include "rates/least_power.h"
 #include "rates/nominal.h"
+#include "rates/outage.h"
 #include "rates/robust.h"
 
-typedef enum { NOMINAL_RATE, WORST_RATE, LEAST_POWER, JOINT_RATE } goal;
+typedef enum { NOMINAL_RATE, WORST_RATE, LEAST_POWER, JOINT_RATE, OUTAGE_RATE } goal;
 
-INLINE int has_free_beams(goal goal) { return goal == WORST_RATE || goal == JOINT_RATE; }
+INLINE int has_free_beams(goal goal) { return goal != NOMINAL_RATE && goal != LEAST_POWER; }
 
 /* The beams, and each rate model's state. */
 typedef struct {
@@ -19,6 +20,7 @@ typedef struct {
     worst_case worst;
     power_control power;
     joint joint;
+    outage_model outage;
 } rate_models;
 
 static void take_rate_models(rate_models *r, arena *from, const model *m, int M, int rows, int free_streams) {
@@ -37,7 +39,7 @@ static void take_rate_models(rate_models *r, arena *from, const model *m, int M,
 static void write_beams(rate_models *r, const model *m, const candidate *c, goal goal) {
     if (goal == WORST_RATE) {
         write_robust_beams(r->beams, &r->free, m, c);
-    } else if (goal == JOINT_RATE) {
+    } else if (has_free_beams(goal)) {
         load_uplinks(r->free.loading, c, m->who.lanes);
         write_free_beams(r->beams, &r->free, m, c);
     } else {
@@ -49,7 +51,8 @@ static void write_beams(rate_models *r, const model *m, const candidate *c, goal
 
 /* Brings what a goal holds fixed during an ascent up to date with the pattern. */
 INLINE void prepare_goal(model *m, goal goal) {
-    if (goal == WORST_RATE) update_metric(m->bands, &m->surface);
+    if (goal == WORST_RATE || goal == OUTAGE_RATE)
+        EACH_BAND(b, m) update_metric(b, &m->surface);
 }
 
 /* The candidate's pattern must have been applied, and the goal prepared. */
@@ -85,6 +88,17 @@ static double goal_value(rate_models *r, model *m, utility *u, const candidate *
         free_beam_gradient(&r->free, m, r->beams, c, wanted, gradient);
         break;
     }
+    case OUTAGE_RATE: {
+        streams sent = {c->served, c->count, c->noise_beams};
+        write_beams(r, m, c, goal);
+        outage_rates(&r->outage, &r->joint, m, r->beams, sent, soft, r->worst.disturbance);
+        value = blurred_utility(u, c, r->joint.rate, blur_of(soft));
+        if (wanted == VALUE_ONLY) break;
+        for (int f = 0; f < m->F; f++)
+            outage_reverse(&r->outage, &r->joint, m, f, r->beams, sent, soft, u->slope, r->free.bands + f);
+        free_beam_gradient(&r->free, m, r->beams, c, wanted, gradient);
+        break;
+    }
     case LEAST_POWER:
         value = power_objective(&r->power, &r->steering, m->bands, c, wanted, u->contribution);
         if (value == -INFINITY) return value;
@@ -108,7 +122,7 @@ static void precondition_free_beams(const variables *scale, const rate_models *r
                 double room =
                     backoff * (is_eve(who, i) ? at_eve : 0.3 * smaller(r->worst.disturbance[i], 100));
                 double wanted = 0.3 * cx_power(entry(c->v.wanted_rx, row, i));
-                if (j < who->users ? i == j : is_eve(who, i)) room = wanted + (goal == JOINT_RATE ? room : 0);
+                if (j < who->users ? i == j : is_eve(who, i)) room = wanted + (goal == WORST_RATE ? 0 : room);
                 set_entry(scale->wanted_rx, row, i, (cx){m->F * room, m->F * room});
             }
         }

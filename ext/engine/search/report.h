@@ -67,10 +67,25 @@ static void rate_jointly(irs_engine *e, int noise_beams) {
     }
 }
 
+/* On several subcarriers no SINR stands for a promise, so those that are reported are the estimate's. */
+static void rate_by_outage(irs_engine *e, int noise_beams) {
+    irs_result *r = &e->result;
+    double rate[IRS_MAX_USERS], leak[IRS_MAX_USERS];
+    if (e->model.F > 1) rate_jointly(e, noise_beams);
+    certify_outage(&e->rates.outage.certificate, &e->model, e->rates.beams, noise_beams,
+                   e->problem.has_eve ? e->model.who.eves : 0, e->problem.outage, rate, leak, r->sinr,
+                   r->eve_sinr);
+    for (int k = 0; k < e->problem.K; k++) {
+        r->rates[k] = larger(rate[k] / LN2, 0);
+        r->secrecy_rates[k] = larger((rate[k] - leak[k]) / LN2, 0);
+    }
+}
+
 /* Fills in the rates, and returns their utility in bits. */
 static double score_beams(irs_engine *e, int noise_beams) {
     irs_result *r = &e->result;
-    if (e->strategy->goal == JOINT_RATE) rate_jointly(e, noise_beams);
+    if (e->strategy->goal == OUTAGE_RATE) rate_by_outage(e, noise_beams);
+    else if (e->strategy->goal == JOINT_RATE) rate_jointly(e, noise_beams);
     else rate_by_certificate(e, noise_beams);
     r->ssr = 0;
     for (int k = 0; k < e->problem.K; k++) r->ssr += r->secrecy_rates[k];
@@ -160,5 +175,21 @@ static void export_design(irs_engine *e, const candidate *c) {
         r->reflection[2 * n] = s->x.re[n];
         r->reflection[2 * n + 1] = s->x.im[n];
         r->theta[n] = c->on_grid ? s->state_phase[table_row(s, n) + c->states[n]] : wrapped(c->v.theta[n]);
+    }
+}
+
+/* Applies and writes a design that is laid out as the result is. */
+static void import_design(irs_engine *e, const double *reflection, const double *W, const double *Q,
+                          int noise_beams) {
+    const irs_problem *p = &e->problem;
+    surface *s = &e->model.surface;
+    double to_unit_power = 1 / unit_amplitude(p);
+    import_columns(s->x, reflection, p->N, 1, 1);
+    for (size_t f = 0; f < (size_t)p->F; f++) {
+        cmat beams = e->rates.beams[f].W;
+        import_columns(beams, W + 2 * f * p->M * p->K, p->M, p->K, to_unit_power);
+        import_columns(from_row(beams, p->K), Q + 2 * f * p->M * noise_beams, p->M, noise_beams,
+                       to_unit_power);
+        reflect(e->model.bands + f, s);
     }
 }

@@ -1,21 +1,46 @@
-/* The search of `robust`. The `perfect` search runs first and its design is always a candidate, so the
- * result is never worse than that design scored the same way. */
+/* The search under channel error, for `robust` and for `outage` on the paper's problem. The `perfect` search
+ * runs first and its design is always a candidate, so the result is never worse by the goal's measure. */
 #pragma once
-#include "search/tracking.h"
+#include "search/joint.h"
+
+INLINE goal error_goal(const irs_engine *e) { return e->strategy->goal; }
+
+/* The part of the power with which a noise beam starts. */
+#define FIRST_NOISE_POWER 0.05
+
+/* Aims a noise beam at Eve, if the goal has room for one, to drown what the error lets through to her. */
+static void add_noise_beam(irs_engine *e, candidate *c) {
+    const model *m = &e->model;
+    int row = m->who.users;
+    if (c->noise_beams || e->rates.free.streams == row) return;
+    c->noise_beams = 1;
+    clear_rows(from_row(c->v.base, row), 1);
+    clear_rows(from_row(c->v.wanted_rx, row), 1);
+    set_entry(c->v.wanted_rx, row, m->who.first_eve, (cx){1, 0});
+    write_beams(&e->rates, m, c, error_goal(e));
+    cmat beam = from_row(e->rates.beams->W, row);
+    double power = beam_power(e->rates.beams, row),
+           wanted = FIRST_NOISE_POWER * mean_power(e->rates.beams, 1, row);
+    scale_rows(beam, beam, 1, power > 1e-280 ? sqrt(wanted / power) : 0);
+    adopt_beams(c, &e->rates.free, m, e->rates.beams);
+}
 
 /* Makes an applied candidate robust, from the nominal beams that were written for it. */
-static void start_robust(irs_engine *e, candidate *c) {
+static void start_robust(irs_engine *e, candidate *c, int with_noise) {
+    c->noise_beams = 0;
     adopt_beams(c, &e->rates.free, &e->model, e->rates.beams);
     *c->v.power_backoff = 0;
-    appraise(e, c, WORST_RATE);
+    if (error_goal(e) == OUTAGE_RATE) set_loading(c, &e->model, 1);
+    if (with_noise) add_noise_beam(e, c);
+    appraise(e, c, error_goal(e));
 }
 
 /* The same for the `perfect` design, valued as it would be reported: no stream counts for less than 0. */
 static void start_from_perfect(irs_engine *e, candidate *c) {
-    start_robust(e, c);
+    start_robust(e, c, 0);
     c->value = 0;
     for (int s = 0; s < c->count; s++) c->value += larger(e->utility.contribution[c->served[s]], 0);
-    if (c->value == 0) appraise(e, c, WORST_RATE);
+    if (c->value == 0) appraise(e, c, error_goal(e));
 }
 
 /* At high SNR, more power can only help Eve: the error saturates the users. Halves the amplitude while that
@@ -25,7 +50,7 @@ static void back_off_power(irs_engine *e, candidate *c) {
     for (double best = c->value; kept < 1e8 && !is_late(e); best = c->value, kept = *backoff) {
         *backoff = sqrt(4 * (1 + kept * kept) - 1);
         /* While the sum is negative, silence always looks a little better: only a clear gain counts. */
-        if (!(appraise(e, c, WORST_RATE) > best + (best > 0 ? 1e-6 : 0.2))) break;
+        if (!(appraise(e, c, error_goal(e)) > best + (best > 0 ? 1e-6 : 0.2))) break;
     }
     *backoff = kept;
 }
@@ -34,13 +59,13 @@ static void back_off_power(irs_engine *e, candidate *c) {
 static void try_moves(irs_engine *e, candidate *c, int tries) {
     if (!wants_grid(e) || is_late(e)) return;
     softening soft = {.smoothing = 1e-3, .penalty_share = 1};
-    double value = objective(e, c, WORST_RATE, soft, JOINT_GRADIENT);
+    double value = objective(e, c, error_goal(e), soft, JOINT_GRADIENT);
     memset(e->tabu_until, 0, e->problem.N * sizeof(int));
     int count = list_promising_moves(e, c, tries, 0, reach_for(e));
     for (int i = 0; i < count && !is_late(e); i++) {
         move back = {e->moves[i].element, c->states[e->moves[i].element], 0};
         make_move(e, c, e->moves[i]);
-        double reached = objective(e, c, WORST_RATE, soft, VALUE_ONLY);
+        double reached = objective(e, c, error_goal(e), soft, VALUE_ONLY);
         if (reached > value) value = reached;
         else make_move(e, c, back);
         count_iteration(e);
@@ -50,12 +75,12 @@ static void try_moves(irs_engine *e, candidate *c, int tries) {
 static void robust_local_search(irs_engine *e, candidate *c, double to_beat) {
     freedom free = c->on_grid ? BEAMS : ALL_PHASES;
     back_off_power(e, c);
-    ascend(e, c, WORST_RATE, free, smoothed(20, 1e-2, 1e-3));
-    prune(e, c, WORST_RATE);
+    ascend(e, c, error_goal(e), free, smoothed(20, 1e-2, 1e-3));
+    prune(e, c, error_goal(e));
     if (far_behind(c->value, to_beat, 0.88) || is_late(e)) return;
     if (c->on_grid) try_moves(e, c, 8 + min_int(e->problem.N, 256) / 8);
-    ascend(e, c, WORST_RATE, free, smoothed(30, 1e-3, 2e-4));
-    prune(e, c, WORST_RATE);
+    ascend(e, c, error_goal(e), free, smoothed(30, 1e-3, 2e-4));
+    prune(e, c, error_goal(e));
 }
 
 /* A nominal climb brings a new start close, at a tenth of the cost. */
@@ -64,20 +89,20 @@ static void approach(irs_engine *e, candidate *c, int to_grid, int iterations) {
     ascend(e, c, NOMINAL_RATE, ALL_PHASES, smoothed(iterations, 1e-2, 1e-3));
     if (to_grid) take_to_grid(e, c, NOMINAL_RATE, random_unit(&e->random), iterations);
     write_beams(&e->rates, &e->model, c, NOMINAL_RATE);
-    start_robust(e, c);
+    start_robust(e, c, 1);
 }
 
 static void robust_to_grid(irs_engine *e, candidate *c, double to_beat) {
     turn_to_grid(&e->model, c, 0);
-    quantise(e, c, WORST_RATE, 3, 6);
-    appraise(e, c, WORST_RATE);
+    quantise(e, c, error_goal(e), 3, 6);
+    appraise(e, c, error_goal(e));
     robust_local_search(e, c, to_beat);
 }
 
 /* Leaves the best candidate applied and its beams written, and anchors it there for the next estimate. */
 static void robust_beams(irs_engine *e, candidate *c) {
     apply_pattern(&e->model, c);
-    write_beams(&e->rates, &e->model, c, WORST_RATE);
+    write_beams(&e->rates, &e->model, c, error_goal(e));
     adopt_beams(c, &e->rates.free, &e->model, e->rates.beams);
 }
 
@@ -103,9 +128,10 @@ static void robust_from_cold(irs_engine *e, tracker *tracker) {
             if (drop) drop_user(trial, &e->model.who, weakest);
             if (index == -1) leave_grid(&e->model.surface, trial);
             apply_pattern(&e->model, trial);
-            appraise(e, trial, WORST_RATE);
+            add_noise_beam(e, trial);
+            appraise(e, trial, error_goal(e));
         } else {
-            propose(e, trial, best, WORST_RATE, index);
+            propose(e, trial, best, error_goal(e), index);
             approach(e, trial, wants_grid(e) && random_below(&e->random, 2), 15);
         }
         robust_local_search(e, trial, index < 0 ? -INFINITY : best->value);
@@ -118,7 +144,8 @@ static void robust_from_cold(irs_engine *e, tracker *tracker) {
         if (drop) dropping = better;
     }
     apply_pattern(&e->model, best);
-    polish(e, best, WORST_RATE);
+    polish(e, best, error_goal(e));
+    drop_idle_noise(e, best, error_goal(e));
     robust_beams(e, best);
 }
 
@@ -136,11 +163,11 @@ static void robust_from_warm(irs_engine *e, tracker *tracker, int effort) {
     realign_wanted_rx(best, &e->rates.free, &e->model);
     *best->v.power_backoff = larger(fabs(*best->v.power_backoff), 0.02);
     if (wants_grid(e)) {
-        prepare_goal(&e->model, WORST_RATE);
+        prepare_goal(&e->model, error_goal(e));
         try_moves(e, best, 2 * effort + min_int(e->problem.N / 48, 8));
     }
-    ascend(e, best, WORST_RATE, best->on_grid ? BEAMS : ALL_PHASES, smoothed(8 * effort, 1e-4, 1e-4));
-    prune(e, best, WORST_RATE);
+    ascend(e, best, error_goal(e), best->on_grid ? BEAMS : ALL_PHASES, smoothed(8 * effort, 1e-4, 1e-4));
+    prune(e, best, error_goal(e));
     keep_better(e, best, nominal, 0);
     robust_beams(e, best);
 }
@@ -157,9 +184,9 @@ static void start_robust_alternative(irs_engine *e, tracker *tracker) {
         ascend(e, alternative, NOMINAL_RATE, BEAMS, FIT_BEAMS);
         walk(e, alternative, NOMINAL_RATE, 4);
         write_beams(&e->rates, &e->model, alternative, NOMINAL_RATE);
-        start_robust(e, alternative);
+        start_robust(e, alternative, 1);
     } else {
-        propose(e, alternative, best, WORST_RATE, wants_grid(e) ? index / 2 : index);
+        propose(e, alternative, best, error_goal(e), wants_grid(e) ? index / 2 : index);
         approach(e, alternative, 0, 12);
     }
     back_off_power(e, alternative);
@@ -179,7 +206,7 @@ static int robust_alternative_turn(irs_engine *e, tracker *tracker, int effort) 
     } else {
         apply_pattern(&e->model, alternative);
         realign_wanted_rx(alternative, &e->rates.free, &e->model);
-        if (advance_alternative(e, alternative, WORST_RATE, age, effort, best->value) &&
+        if (advance_alternative(e, alternative, error_goal(e), age, effort, best->value) &&
             keep_better(e, best, alternative, ALTERNATIVE_MARGIN)) {
             *age = 0;
         }

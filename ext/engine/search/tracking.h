@@ -22,7 +22,7 @@ static int advance_alternative(irs_engine *e, candidate *c, goal goal, int *age,
     } else {
         apply_pattern(&e->model, c);
         appraise(e, c, goal);
-        if (goal == WORST_RATE) ascend(e, c, goal, BEAMS, smoothed(6 * effort, 1e-4, 1e-4));
+        if (has_free_beams(goal)) ascend(e, c, goal, BEAMS, smoothed(6 * effort, 1e-4, 1e-4));
         else walk(e, c, goal, 3 * effort);
     }
     if (turn > 0) prune(e, c, goal);

@@ -2,6 +2,7 @@
 #pragma once
 #include "base/lbfgs.h"
 #include "goal/moves.h"
+#include "rates/outage_watch.h"
 #include "rates/surrogate.h"
 
 /* The best design for one goal, and one with other users or phases that is raised beside it. */
@@ -67,6 +68,7 @@ struct irs_engine {
     int deferred_effort; /* of the turn that the last solve left for later; 0 for none */
 
     irs_result result;
+    promise_watch watch;
     double best_so_far; /* for result.history */
     void *block;
     size_t block_bytes;
@@ -88,10 +90,13 @@ static void take_result(irs_result *r, arena *from, const irs_problem *p, int no
 static void take_engine(irs_engine *e, arena *from, int noise_beams) {
     const irs_problem *p = &e->problem;
     const receivers *who = &e->model.who;
+    int rows = p->K + noise_beams, outage = p->mode == IRS_OUTAGE;
     int keeps_beams = has_free_beams(e->strategy->goal) || p->method == IRS_CLOSED_FORM;
-    int rows = p->K + noise_beams, free_streams = e->strategy->goal == JOINT_RATE ? rows : keeps_beams * p->K;
+    int free_streams = e->strategy->goal == JOINT_RATE || outage ? rows : keeps_beams * p->K;
     take_model(&e->model, from, p, &e->budget);
     take_rate_models(&e->rates, from, &e->model, p->M, rows, free_streams);
+    take_outage_model(&e->rates.outage, from, &e->model, p, outage ? rows : 0);
+    e->watch.promised_channel = take_matrix(from, (size_t)outage * p->F * p->M, who->lanes);
     take_surrogate(&e->surrogate, from, who, p->M, p->N);
 
     variable_sizes size = {who->lanes, p->N, p->M, e->model.F * free_streams};
