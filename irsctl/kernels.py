@@ -30,7 +30,7 @@ def surrogate(
     error_prob: float = _UNIT.error_prob,
     leakage_prob: float = _UNIT.leakage_prob,
 ) -> tuple[ComplexArray, RealArray]:
-    """Return the R×K coefficients L and C of the surrogate at Y = H W, what each receiver gets of each stream.
+    """Return the R×K coefficients L and C of the surrogate at Y = H W, the streams as they are heard.
 
     The weighted sum of the streams' secrecy rates, not clipped at 0, is at least const + Σ 2 Re(L̄ y) − C |y|²
     everywhere, with equal value and gradient at Y. Give a user whom you do not serve a weight of 0.

@@ -12,7 +12,8 @@ from irsctl.cli.output import console, error_console, print_json, progress_bar
 from irsctl.model.errors import InputError, printable
 from irsctl.model.settings import Settings
 
-_DEFAULT_TRIALS = {"native": 60, "paper": 3}
+_DEFAULT_TRIALS = {"native": 60, "closed-form": 60, "paper": 3}
+_CURVES = ("native", "closed-form", "paper")  # --method draws those up to the one that it names
 
 
 def command(
@@ -20,16 +21,23 @@ def command(
     only: Annotated[
         str | None,
         typer.Option(
-            help="With commas: convergence, antennas, power, delta, duration, least-power, cdf, bits, time."
+            help="With commas: convergence, antennas, power, delta, duration, least-power, cdf, bits, "
+            "goodput, time."
         ),
     ] = None,
     trials: Annotated[
         int | None,
         typer.Option(min=1, max=10**6, help="Channels for each point. Default 60, or 3 with --method paper."),
     ] = None,
-    method: Annotated[str, typer.Option(help="paper adds the slow curves of the paper's method.")] = "native",
+    method: Annotated[
+        str,
+        typer.Option(
+            help="closed-form draws the paper's Algorithm 1 beside irsctl, and native leaves it out. "
+            "paper adds the slow curves of all the paper's algorithms on cvxpy."
+        ),
+    ] = "closed-form",
     model: Annotated[
-        str | None, typer.Option(help="Channel model: paper or rician. Default: paper, but for least-power.")
+        str | None, typer.Option(help="Channel model: paper, rician or few-path. Default: the figure's own.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**62, help="The first trial's seed.")] = 0,
     jobs: Annotated[int, typer.Option(min=-1, help="Processes to use. -1 or 0 for all cores.")] = -1,
@@ -42,11 +50,11 @@ def command(
 
     Example: irsctl figures --only power,bits --trials 20 --out figures
     """
-    from irsctl.files.atomic import check_writable
     from irsctl.measure.figures.experiments import choose_experiments
+    from irsctl.model.atomic import check_writable
 
     method = Settings(method=method).method
-    methods = ["native", "paper"] if method == "paper" else ["native"]
+    methods = _CURVES[: _CURVES.index(method) + 1]
     experiments = choose_experiments(None if only is None else [n.strip().lower() for n in only.split(",")])
     if model is not None:
         experiments = [replace(each, scenario=replace(each.scenario, model=model)) for each in experiments]

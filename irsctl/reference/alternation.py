@@ -20,9 +20,9 @@ def algorithm_1(links: Links, x: ComplexArray, beam_step: BeamStep, move_phases:
     yield point
     point = yield from ascend(links, point, (0.0, 0.0), beam_step, move_phases, serve_all=True)
     while True:
-        point = yield from ascend(links, point, links.backoffs, beam_step, move_phases)
+        point = yield from ascend(links, point, links.penalties, beam_step, move_phases)
         # A stream without secrecy must end with no power, and the others can then use its share.
-        useless = links.weights * surrogate.margins(links.rows(point.x) @ point.W, links.backoffs) <= 0
+        useless = links.weights * surrogate.margins(links.rows(point.x) @ point.W, links.penalties) <= 0
         if useless.all() or not point.W[:, useless].any():
             return
         point = Point(point.W * ~useless, point.x)
@@ -38,28 +38,28 @@ def served_weights(weights: RealArray, margins: RealArray) -> RealArray:
 def ascend(
     links: Links,
     point: Point,
-    backoffs: tuple[float, float],
+    penalties: tuple[float, float],
     beam_step: BeamStep,
     move_phases: bool,
     serve_all: bool = False,
 ) -> Generator[Point, None, Point]:
     """Yield the iterates of one pass, along which the served streams' sum never falls. Return the last."""
     H = links.rows(point.x)
-    margins = surrogate.margins(H @ point.W, backoffs)
+    margins = surrogate.margins(H @ point.W, penalties)
     for _ in range(MOST_ITERATIONS):
         weights = links.weights if serve_all else served_weights(links.weights, margins)
         weights = weights / weights.max()
         before = float(weights @ margins)
-        W = beam_step(H, *surrogate.coefficients(H @ point.W, weights, backoffs))
+        W = beam_step(H, *surrogate.coefficients(H @ point.W, weights, penalties))
         if W is None:
             break
         W, x = W * point.W.any(axis=0), point.x  # a solver leaves dust in a silent stream
         if move_phases:
             Y = H @ W
             A = links.through_elements(W)[0].reshape(Y.size, -1)
-            x = surrogate.phase_step(A, x, Y, *surrogate.coefficients(Y, weights, backoffs))
+            x = surrogate.phase_step(A, x, Y, *surrogate.coefficients(Y, weights, penalties))
             H = links.rows(x)
-        point, margins = Point(W, x), surrogate.margins(H @ W, backoffs)
+        point, margins = Point(W, x), surrogate.margins(H @ W, penalties)
         yield point
         if settled(before, float(weights @ margins)):
             break

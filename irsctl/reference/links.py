@@ -1,6 +1,7 @@
 """A channel and its settings, scaled to unit noise and unit power as the algorithms need them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,10 +36,11 @@ class Links:
     """The receivers that the mode designs for: the K users, and then Eve in `perfect` and `robust`."""
 
     def __init__(self, channel: Channel, settings: Settings) -> None:
-        self.channel, self.settings = channel, settings.replace(bits=None, surface=None)
+        self.channel = channel
+        self.settings = settings if settings.table is None else settings.replace(bits=None, surface=None)
         self.K = channel.K
         self.weights = settings.user_weights(self.K)
-        self.backoffs = settings.backoffs
+        self.penalties = settings.dispersion_penalties
         self.with_eve = settings.mode in ("perfect", "robust")
         receivers = self.K + self.with_eve
         gain = np.sqrt(settings.power_w / settings.noise_w(self.K)[:receivers])
@@ -56,8 +58,13 @@ class Links:
         self._reflected = (
             stacked("cascaded_", (channel.N, channel.M)) if self._G is None else stacked("", (channel.N,))
         )
-        deltas = np.where(np.arange(receivers) < self.K, *settings.deltas)
-        self.radii = deltas * np.linalg.norm(self._reflected.reshape(receivers, -1), axis=1)
+
+    @cached_property
+    def radii(self) -> RealArray:
+        """The size of each receiver's ball of errors."""
+        receivers = len(self._reflected)
+        deltas = np.where(np.arange(receivers) < self.K, *self.settings.deltas)
+        return np.asarray(deltas * np.linalg.norm(self._reflected.reshape(receivers, -1), axis=1))
 
     def rows(self, x: ComplexArray) -> ComplexArray:
         """Return H, each receiver's channel under the reflections x."""
@@ -87,7 +94,7 @@ class Links:
 
     def margins(self, point: Point) -> RealArray:
         """Return each stream's worst rate less its worst leak, in nats, not clipped at 0."""
-        return surrogate.margins_at(*self.sinrs(point), self.backoffs)
+        return surrogate.margins_at(*self.sinrs(point), self.penalties)
 
     def silenced(self, point: Point) -> tuple[Point, float]:
         """Return `point` with no power in streams that offer nothing, and its objective in bit/s/Hz."""

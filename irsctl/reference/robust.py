@@ -104,15 +104,15 @@ class _Bound:
                 cp.quad_over_lin(eve_signal[j], eve_floor[j]) <= eve_sinr[j],
             ]
         weights = links.weights[self.served] / links.weights[self.served].max()
-        backoff = _backoff_slope(self.sinr, links.backoffs[0]) * self.sinr
-        leak = (1 / (1 + self.eve_sinr) + _backoff_slope(self.eve_sinr, links.backoffs[1])) * self.eve_sinr
+        penalty_term = _penalty_slope(self.sinr, links.penalties[0]) * self.sinr
+        leak = (1 / (1 + self.eve_sinr) + _penalty_slope(self.eve_sinr, links.penalties[1])) * self.eve_sinr
         rate = cp.log(1 / (1 + self.sinr) + cp.multiply(self.sinr / (1 + self.sinr), sinr))
-        return weights @ rate - (weights * backoff) @ sinr - (weights * leak) @ eve_sinr, constraints
+        return weights @ rate - (weights * penalty_term) @ sinr - (weights * leak) @ eve_sinr, constraints
 
 
-def _backoff_slope(sinr: RealArray, backoff: float) -> RealArray:
+def _penalty_slope(sinr: RealArray, penalty: float) -> RealArray:
     """Return the slope of ξ√V, which is concave and so lies below its tangent."""
-    return np.asarray(backoff / (np.sqrt(surrogate.dispersion(sinr)) * (1 + sinr) ** 2))
+    return np.asarray(penalty / (np.sqrt(surrogate.dispersion(sinr)) * (1 + sinr) ** 2))
 
 
 def _beam_step(bound: _Bound, convex: Convex) -> Point | None:

@@ -17,11 +17,11 @@ def dispersion(sinr: RealArray) -> RealArray:
     return 2 * sinr / (1 + sinr)
 
 
-def margins_at(sinr: RealArray, eve_sinr: RealArray | None, backoffs: tuple[float, float]) -> RealArray:
+def margins_at(sinr: RealArray, eve_sinr: RealArray | None, penalties: tuple[float, float]) -> RealArray:
     """Return each stream's rate less its leak, not yet clipped at 0."""
-    rate = np.log1p(sinr) - backoffs[0] * np.sqrt(dispersion(sinr))
+    rate = np.log1p(sinr) - penalties[0] * np.sqrt(dispersion(sinr))
     if eve_sinr is not None:
-        rate -= np.log1p(eve_sinr) + backoffs[1] * np.sqrt(dispersion(eve_sinr))
+        rate -= np.log1p(eve_sinr) + penalties[1] * np.sqrt(dispersion(eve_sinr))
     return np.asarray(rate)
 
 
@@ -38,12 +38,12 @@ def sinrs(Y: ComplexArray) -> tuple[RealArray, RealArray | None]:
     return ratio.diagonal(), ratio[-1] if len(Y) > Y.shape[1] else None
 
 
-def margins(Y: ComplexArray, backoffs: tuple[float, float]) -> RealArray:
-    return margins_at(*sinrs(Y), backoffs)
+def margins(Y: ComplexArray, penalties: tuple[float, float]) -> RealArray:
+    return margins_at(*sinrs(Y), penalties)
 
 
 def coefficients(
-    Y: ComplexArray, weights: RealArray, backoffs: tuple[float, float]
+    Y: ComplexArray, weights: RealArray, penalties: tuple[float, float]
 ) -> tuple[ComplexArray, RealArray]:
     """Return L and C, for which weights·margins ≥ const + `bound`, with equal value and gradient at Y.
 
@@ -58,12 +58,12 @@ def coefficients(
     C = np.zeros(Y.shape)
 
     own_signal, own_rest, own_total = signal.diagonal(), rest.diagonal(), total[:K]
-    slope = weights * backoffs[0] / root.diagonal()
+    slope = weights * penalties[0] / root.diagonal()
     L[:K] = Y[:K] * (np.diag(weights / own_rest) + others * (slope / own_total)[:, None])
     C[:K] = (weights * own_signal / (own_rest * own_total) + slope * own_rest / own_total**2)[:, None]
 
     if len(Y) > K:
-        slope = weights * backoffs[1] / root[K]
+        slope = weights * penalties[1] / root[K]
         L[K] = Y[K] * (others @ (weights + slope / total[K]))
         C[K] = weights.sum() / total[K] + slope @ rest[K] / total[K] ** 2
         C[K] += others @ (weights * (rest[K] - 1) / rest[K])

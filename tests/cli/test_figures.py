@@ -2,9 +2,10 @@ import csv
 
 import pytest
 
-from tests.cli.operating import irsctl, irsctl_json
+from tests.measure.invoking import irsctl, irsctl_json
 
 
+@pytest.mark.slow
 def test_writes_pictures_and_the_same_numbers_for_any_count_of_workers(tmp_path):
     arguments = ("figures", "--only", "bits,least-power", "--trials", 3, "--out")
     report = irsctl_json(*arguments, tmp_path / "one", "--jobs", 1)["figures"]
@@ -16,6 +17,14 @@ def test_writes_pictures_and_the_same_numbers_for_any_count_of_workers(tmp_path)
         for row, point in zip(csv.DictReader(table.splitlines()), report[name]["points"], strict=True):
             assert float(row["low"]) < float(row["mean"]) < float(row["high"])
             assert float(row["mean"]) == pytest.approx(point["mean"], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_convergence_shows_the_papers_algorithm_unless_told_not_to(tmp_path):
+    arguments = ("figures", "--only", "convergence", "--trials", 2, "--jobs", 1, "--out", tmp_path)
+    for flags, expected in (((), {"native", "closed-form"}), (("--method", "native"), {"native"})):
+        points = irsctl_json(*arguments, *flags)["figures"]["convergence"]["points"]
+        assert {point["method"] for point in points} == expected
 
 
 @pytest.mark.parametrize(

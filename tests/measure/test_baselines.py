@@ -20,7 +20,7 @@ def test_gradient_matches_finite_differences(mode):
 
     def at(sign):
         moved = Point(point.W + sign * dW, point.x + sign * dx)
-        return baselines.value_and_gradient(links, moved, links.backoffs, serve_all=True)
+        return baselines.value_and_gradient(links, moved, links.penalties, serve_all=True)
 
     _, in_beams, in_phases = at(0)
     slope = (np.vdot(in_beams, dW) + np.vdot(in_phases, dx)).real
@@ -31,6 +31,6 @@ def test_gradient_matches_finite_differences(mode):
 def test_conjugate_gradient_beats_random_phases(bits):
     pytest.importorskip("pymanopt")
     channel, settings = small_channel(N=32), Settings(bits=bits)
-    found = baselines.conjugate_gradient(channel, settings)
+    found = baselines.as_design(baselines.conjugate_gradient(channel, settings), channel, settings)
     assert found.power_w <= settings.power_w * (1 + 1e-9)
     assert found.ssr > 1.1 * max(baselines.random_phases(channel, settings, draw).ssr for draw in range(3))

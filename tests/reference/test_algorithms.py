@@ -36,7 +36,7 @@ def test_objective_of_algorithm_1_never_falls(seed, blocklength):
         small_channel(seed, K=3), Settings(blocklength=blocklength, power_dbm=25, weights=[1, 2, 3])
     )
     start = links.first_point(random_reflections(8, seed))
-    points = [start, *islice(ascend(links, start, links.backoffs, Convex().beam_step, True), 25)]
+    points = [start, *islice(ascend(links, start, links.penalties, Convex().beam_step, True), 25)]
     values = [links.weights @ scored(links, point).secrecy_rates for point in points]
     assert (np.diff(values) >= -1e-6).all()
     assert values[-1] > 1.05 * values[0]

@@ -12,15 +12,15 @@ SHAPES = [(1, True), (1, False), (3, True), (4, False)]
 
 
 @pytest.mark.parametrize(("users", "with_eve"), SHAPES)
-@pytest.mark.parametrize("backoffs", [BACKOFFS, (0.0, 0.0)])
-def test_surrogate_is_a_lower_bound(users, with_eve, backoffs):
+@pytest.mark.parametrize("penalties", [BACKOFFS, (0.0, 0.0)])
+def test_surrogate_is_a_lower_bound(users, with_eve, penalties):
     rng = np.random.default_rng(users)
     for _ in range(200):
         here = random_heard(rng, users, with_eve)
         there = here + random_heard(rng, users, with_eve) * 10 ** rng.uniform(-3, 0)
         weights = rng.uniform(0, 2, users) * (rng.random(users) < 0.8)
-        L, C = surrogate.coefficients(here, weights, backoffs)
-        true_gain = weights @ (stream_margins(there, backoffs) - stream_margins(here, backoffs))
+        L, C = surrogate.coefficients(here, weights, penalties)
+        true_gain = weights @ (stream_margins(there, penalties) - stream_margins(here, penalties))
         assert surrogate.bound(there, L, C) - surrogate.bound(here, L, C) <= true_gain + 1e-8
 
 

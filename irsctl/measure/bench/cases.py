@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from irsctl.files.channels import read_channel_file
-from irsctl.files.plausibility import snr_warning
-from irsctl.files.reading import Reading
+from irsctl.files.options import LoadOptions
 from irsctl.files.sheets import read_sheet
+from irsctl.model.cautions import absurd_snr
 from irsctl.model.channel import Channel
 from irsctl.model.errors import InputError, printable
-from irsctl.model.settings import MODES, Settings
+from irsctl.model.settings import MODES, OBJECTIVES, Settings
 from irsctl.simulation.scenario import Scenario, complex_normal
 
 BEST_KNOWN_FILE = "best-known.csv"
-_BEST_KNOWN_COLUMNS = ("case", "mode", "bits", "delta", "best_known")
+_BEST_KNOWN_COLUMNS = ("case", "best_known")
 _SUFFIXES = (".npz", ".mat")
 
 
@@ -35,8 +35,13 @@ class Case:
     weights: tuple[float, ...] = ()  # its file's
 
 
+def size_in_bytes(channel: Channel) -> int:
+    return sum(link.nbytes for link in channel.links().values())
+
+
 def scenario_cases(scenario: Scenario, trials: int, seed: int) -> list[Case]:
     family = f"{scenario.model}{'-direct' * scenario.direct}-M{scenario.M}-N{scenario.N}-K{scenario.K}"
+    family += f"-E{scenario.E}" * (scenario.E != 1) + f"-F{scenario.F}" * (scenario.F != 1)
     seeds = range(seed, seed + trials)
     return [Case(family, scenario.draw(each), partial(scenario.drift, each)) for each in seeds]
 
@@ -56,7 +61,7 @@ def file_cases(path: Path, settings: Settings, reading: Mapping[str, Any], most:
     for file in files:
         family = re.sub(r"[-_ ]+\d+$", "", file.stem)
         cases = families.setdefault(family, [])
-        found = read_channel_file(file, Reading(**reading))
+        found = read_channel_file(file, LoadOptions(**reading))
         channels, weights = found.channels, tuple(found.weights or ())
         for channel in channels[: None if most is None else most - len(cases)]:
             try:
@@ -80,13 +85,16 @@ def adopt_files(cases: list[Case], settings: Settings) -> tuple[Settings, list[s
         else:
             notes.append("the files differ in their weights, so none are used")
     for family, case in {case.family: case for case in reversed(cases)}.items():
-        if warning := snr_warning(case.channel, settings):
+        if warning := absurd_snr(case.channel, settings):
             notes.append(f"{printable(family)}: {warning}")
     return settings, notes
 
 
 def read_best_known(path: Path, settings: Settings) -> dict[str, float]:
-    """Return the best known result of each case, by its name in lower case, for this mode, bits and δ."""
+    """Return the best known result of each case, by its name in lower case, for the job that `settings` set.
+
+    A column that the file lacks stands for `perfect`, continuous phases, no error, and the plain sum.
+    """
 
     def names(cells: list[str]) -> list[str]:
         return [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
@@ -94,31 +102,56 @@ def read_best_known(path: Path, settings: Settings) -> dict[str, float]:
     sheet = read_sheet(
         path, lambda cells: set(_BEST_KNOWN_COLUMNS) <= set(names(cells)), ", ".join(_BEST_KNOWN_COLUMNS)
     )
-    case, mode, bits, delta, value = (names(sheet.header).index(name) for name in _BEST_KNOWN_COLUMNS)
-    for row, line in zip(sheet.rows, sheet.lines, strict=True):
-        if row[mode].lower() not in MODES:
-            raise InputError(
-                f"{path}, line {line}: mode is {row[mode][:40]!r}, not one of {', '.join(MODES)}"
-            )
-    rows = zip(sheet.rows, sheet.integers(bits), sheet.numbers(delta), sheet.numbers(value), strict=True)
+    header, count = names(sheet.header), len(sheet.rows)
+
+    def words(name: str, choices: tuple[str, ...]) -> list[str]:
+        cells = [row[header.index(name)] for row in sheet.rows] if name in header else [choices[0]] * count
+        for cell, line in zip(cells, sheet.lines, strict=True):
+            if cell.lower() not in choices:
+                raise InputError(
+                    f"{path}, line {line}: {name} is {cell[:40]!r}, not one of {', '.join(choices)}"
+                )
+        return [cell.lower() for cell in cells]
+
+    def numbers(name: str, default: float) -> list[float]:
+        return list(sheet.numbers(header.index(name))) if name in header else [default] * count
+
+    jobs = zip(
+        words("mode", MODES),
+        words("objective", OBJECTIVES),
+        numbers("bits", 0),
+        numbers("eve_antennas", 1),
+        numbers("eve_cancels", 0),
+        strict=True,
+    )
+    wanted = (
+        settings.mode,
+        settings.objective,
+        settings.bits or 0,
+        settings.eve_antennas,
+        settings.eve_cancels,
+    )
+    rows = zip(sheet.rows, jobs, numbers("delta", 0), numbers("best_known", 0), strict=True)
     return {
-        row[case].lower(): best
-        for row, row_bits, row_delta, best in rows
+        row[header.index("case")].lower(): best
+        for row, job, delta, best in rows
         if settings.surface is None
-        and (row[mode].lower(), row_bits) == (settings.mode, settings.bits or 0)
-        and all(math.isclose(row_delta, each) for each in settings.deltas)
+        and not settings.has_floors
+        and job == wanted
+        and all(math.isclose(delta, each) for each in settings.deltas)
     }
 
 
 def drift_around(channel: Channel, seed: int, correlation: float) -> Iterator[Channel]:
     """Yield `channel`, and then channels in which each receiver's link to each element fades on its own.
 
-    Every link keeps its mean power, and G stays as it is.
+    Every link keeps its mean power, and fades alike on every subcarrier. G stays as it is.
     """
     rng, arrays = np.random.default_rng(seed), channel.arrays()
+    band_axes = int(channel.frequencies is not None)
     gains = {
-        name: np.ones((*array.shape[:-1], 1) if name.startswith("cascaded") else array.shape, dtype=complex)
-        for name, array in arrays.items()
+        name: np.ones((link[..., :1] if name.startswith("cascaded") else link).shape[band_axes:], complex)
+        for name, link in channel.links().items()
         if name != "G"
     }
     while True:

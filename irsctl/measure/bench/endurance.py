@@ -1,36 +1,26 @@
-"""The native solver alone: its cost against N, its overrun of a deadline, and tracking over a long run."""
+"""The native solver alone: its overrun of a deadline, and its tracking over a long run."""
 
 import mmap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import cycle, islice
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
-from irsctl.measure.bench.cases import Case, scenario_cases
-from irsctl.measure.bench.comparison import warm_run
+from irsctl.measure.bench.cases import Case
 from irsctl.measure.bench.scoring import Score, score, share, timed
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.settings import Settings
-from irsctl.simulation.scenario import Scenario
 from irsctl.solvers.certificate import evaluate
 from irsctl.solvers.solver import Solver
 
-SCALING_ELEMENTS = (16, 256, 2560)
 OVERRUN_SOLVES = 1000
 _OVERRUN_BATCH = 100
 _TRACKING_CHECKS = 500
 _TRACKING_PARTS = 10
-
-
-@dataclass(frozen=True)
-class ScalingRow:
-    N: int
-    warm_median_us: float
-    over_previous: float | None
 
 
 @dataclass(frozen=True)
@@ -52,22 +42,6 @@ class Tracking:
     share_of_cold: float | None
     worst_tenth_share_of_cold: float | None
     memory_growth_kb: int | None  # of the resident set after the first tenth, where the system tells
-
-
-def scaling(
-    scenario: Scenario, trials: int, settings: Settings, correlation: float, advance: Callable[[], None]
-) -> list[ScalingRow]:
-    times: dict[int, list[float]] = {N: [] for N in SCALING_ELEMENTS}
-    for seed in range(settings.seed, settings.seed + trials):
-        for N, times_us in times.items():
-            (case,) = scenario_cases(replace(scenario, N=N), 1, seed)
-            times_us += [elapsed_us for _, _, elapsed_us in warm_run(case, settings, correlation)]
-            advance()
-    rows: list[ScalingRow] = []
-    for N, times_us in times.items():
-        middle = median(times_us)
-        rows.append(ScalingRow(N, middle, middle / rows[-1].warm_median_us if rows else None))
-    return rows
 
 
 def overrun(cases: Sequence[Case], settings: Settings, advance: Callable[[int], None]) -> Overrun:

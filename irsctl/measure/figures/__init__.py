@@ -1,1 +1,1 @@
-"""`irsctl figures`: the experiments of the paper's Section VI, and two more, from seeded Monte Carlo runs."""
+"""`irsctl figures`: the experiments of the paper's Section VI and three more, by seeded Monte Carlo."""

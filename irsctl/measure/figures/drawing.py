@@ -13,13 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from irsctl.files.atomic import atomic_write, write_text
 from irsctl.measure.figures.experiments import Experiment
 from irsctl.measure.figures.monte_carlo import CONFIDENCE, Estimate
+from irsctl.model.atomic import atomic_write, write_text
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
-_COLOURS = ("#56B4E9", "#0072B2", "#E69F00", "#D55E00", "#7F7F7F")
-_MARKERS = "os^Dx"
+_COLOURS = ("#56B4E9", "#0072B2", "#E69F00", "#D55E00", "#7F7F7F", "#009E73")
+_MARKERS = "os^DxP"
+_LINES = {"native": "-", "closed-form": "--", "paper": ":"}
+_SUFFIXES = {"native": "", "closed-form": " (Algorithm 1)", "paper": " (paper's method)"}
 _MOST_MARKED_POINTS = 12
 _TIME_UNITS = ((1e6, "s"), (1e3, "ms"), (0, "µs"))
 
@@ -68,11 +70,11 @@ def _draw_curves(axes: Axes, experiment: Experiment, estimates: Sequence[Estimat
             x,
             mean,
             color=_COLOURS[index],
-            linestyle="none" if len(x) == 1 else "--" if method == "paper" else "-",
+            linestyle="none" if len(x) == 1 else _LINES[method],
             marker=_MARKERS[index] if marked else None,
             markersize=9 if len(x) == 1 else 5,
-            markerfacecolor="white" if method == "paper" else None,
-            label=f"{name} (paper's method)" if method == "paper" and not experiment.timed else name,
+            markerfacecolor=None if method == "native" else "white",
+            label=name if experiment.timed else name + _SUFFIXES[method],
         )
         if marked:
             ends = (mean - low, high - mean)
@@ -113,7 +115,7 @@ def _subtitle(experiment: Experiment, estimates: Sequence[Estimate]) -> str:
     facts = {"antennas": f"M={scenario.M}", "N": f"N={scenario.N}", "K": f"K={scenario.K}"}
     if not experiment.timed:
         facts["delta"] = "δ=0.02"
-    facts.pop(experiment.name, None)
+    facts.pop("delta" if experiment.name == "goodput" else experiment.name, None)
     counts = " and ".join(map(str, dict.fromkeys(estimate.trials for estimate in estimates))) or "no usable"
     intervals = f", {CONFIDENCE:.0%} confidence intervals" * any(each.trials > 1 for each in estimates)
     return (

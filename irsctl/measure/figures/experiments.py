@@ -8,6 +8,7 @@ import numpy as np
 
 from irsctl.measure.figures import trials
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.settings import METHODS
 from irsctl.simulation.scenario import Scenario
 
 _MEAN_RATE = "Mean secrecy rate of a user (bit/s/Hz)"
@@ -26,6 +27,7 @@ class Experiment:
     y_label: str = _MEAN_RATE
     log_x: bool = False
     remark: str = ""  # what a reader needs to be told on the picture
+    methods: tuple[str, ...] = METHODS  # those that can do its job
 
     @property
     def timed(self) -> bool:
@@ -89,6 +91,7 @@ EXPERIMENTS = (
         "Iteration",
         "Data power for 0.5 bit/s/Hz each (dBm)",
         log_x=True,
+        methods=("native", "paper"),
     ),
     Experiment(
         "cdf",
@@ -109,6 +112,17 @@ EXPERIMENTS = (
         "Phase bits",
     ),
     Experiment(
+        "goodput",
+        "Secure goodput against channel error",
+        trials.goodput,
+        Scenario(M=10, N=64, K=6, model="rician"),
+        (0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3),
+        "Gaussian channel error, rms δ",
+        "Secure goodput (bit/s/Hz)",
+        remark="2-bit phases. A stream counts only if its promise holds on the true channel.",
+        methods=("native",),
+    ),
+    Experiment(
         "time",
         "Secrecy against solve time",
         trials.solve_time,
@@ -117,6 +131,7 @@ EXPERIMENTS = (
         "Median solve time on one core (µs)",
         _SUM_RATE,
         log_x=True,
+        methods=("native",),  # its trial runs every method itself
     ),
 )
 

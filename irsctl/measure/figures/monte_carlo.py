@@ -11,7 +11,7 @@ from scipy.stats import t as student
 from threadpoolctl import threadpool_limits
 
 from irsctl.measure.figures.experiments import Experiment
-from irsctl.measure.figures.trials import Curves, Trial
+from irsctl.measure.figures.trials import CLOSED_FORM, Curves, Trial
 from irsctl.model.errors import InputError, RunError
 
 CONFIDENCE = 0.95
@@ -62,9 +62,8 @@ def workers(jobs: int, dask: str | None = None) -> Iterator[None]:
 
 def plan(experiment: Experiment, methods: Sequence[str], trials: int, seed: int) -> list[Trial]:
     """Return the experiment's trials. Every method gets the same channels."""
-    if experiment.timed:  # its trial runs every method itself
-        methods, trials = ["native"], min(trials, _MOST_TIMED_TRIALS)
-    seeds = range(seed, seed + trials)
+    seeds = range(seed, seed + (min(trials, _MOST_TIMED_TRIALS) if experiment.timed else trials))
+    methods = [method for method in methods if method in experiment.methods]
     return [Trial(experiment.scenario, experiment.grid, each, method) for method in methods for each in seeds]
 
 
@@ -76,7 +75,9 @@ def run(experiment: Experiment, trials: Sequence[Trial], advance: Callable[[], N
     rows: dict[tuple[str, str], list[tuple[Sequence[float], Sequence[float]]]] = {}
     for trial, curves in zip(trials, results, strict=True):
         for name, curve in curves.items():
-            method = "paper" if name.startswith("Algorithm") else trial.method
+            method = trial.method
+            if name.startswith("Algorithm"):
+                method = "closed-form" if name == CLOSED_FORM else "paper"
             rows.setdefault((name, method), []).append(curve)
         advance()
     estimates = []

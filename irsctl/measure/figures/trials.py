@@ -10,8 +10,11 @@ import numpy as np
 
 from irsctl.measure.baselines import random_phases
 from irsctl.measure.bench.cases import scenario_cases
-from irsctl.measure.bench.comparison import warm_run, warm_up
-from irsctl.measure.bench.scoring import timed
+from irsctl.measure.bench.comparison import warm_run
+from irsctl.measure.bench.methods import warm_up
+from irsctl.measure.bench.scoring import delivered, timed, true_channels
+from irsctl.measure.numpy_baseline import NumpySolver
+from irsctl.model import cautions
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.settings import Settings
@@ -27,9 +30,12 @@ REGIMES: dict[str, dict[str, Any]] = {
     "imperfect channel, long blocks": {"mode": "robust", "blocklength": math.inf},
     "imperfect channel, short packets": {"mode": "robust"},
 }
+PROMISING_MODES = ("perfect", "robust", "outage")
+CLOSED_FORM = "Algorithm 1 on the native kernels"
 RANDOM = "random phases, short packets"
 
 _DEADLINES_US = (25, 50, 100, 200, 400, 800, 1600, None)
+_TRUE_CHANNELS = 25  # for each trial and size of error
 _TIMED_REPEATS = 5
 _TIMED_ITERATIONS = (1, 2, 4, 8, 16, 32, 64, 128, 1024)
 
@@ -54,6 +60,12 @@ class Trial:
     @property
     def channel(self) -> Channel:
         return self.scenario.draw(self.seed)
+
+    @property
+    def regimes(self) -> dict[str, dict[str, Any]]:
+        """Those that the method serves. The closed-form one is Algorithm 1, which trusts the estimate."""
+        served = {"perfect"} if self.method == "closed-form" else {"perfect", "robust"}
+        return {name: regime for name, regime in REGIMES.items() if regime["mode"] in served}
 
     def solver(self, **changes: Any) -> Solver:
         return Solver(method=self.method, seed=self.seed, **changes)
@@ -81,7 +93,7 @@ def _sweep(trial: Trial, vary: Callable[[float], dict[str, Any]]) -> Curves:
 
     return {
         name: Curve(trial.grid, [rate(vary(value) | regime) for value in trial.grid])
-        for name, regime in REGIMES.items()
+        for name, regime in trial.regimes.items()
     }
 
 
@@ -132,7 +144,7 @@ def _by_iteration(solver: Solver, design: Design, iterations: Sequence[float]) -
 
 def convergence(trial: Trial) -> Curves:
     curves = {}
-    for name, regime in REGIMES.items():
+    for name, regime in trial.regimes.items():
         solver = trial.solver(**regime)
         curves[name] = Curve(trial.grid, _by_iteration(solver, solver.solve(trial.channel), trial.grid))
     return curves
@@ -141,7 +153,7 @@ def convergence(trial: Trial) -> Curves:
 def least_power(trial: Trial) -> Curves:
     """A channel counts only if every regime serves all its users, since fewer users need less power."""
     curves = {}
-    for name, regime in REGIMES.items():
+    for name, regime in trial.regimes.items():
         error = {"delta": 0.0} if regime["mode"] == "perfect" else {}
         solver = trial.solver(**regime | error | {"mode": "unknown-eve"})
         design = solver.solve(trial.channel)
@@ -155,17 +167,26 @@ def least_power(trial: Trial) -> Curves:
 
 def cdf(trial: Trial) -> Curves:
     curves = {}
-    for name, regime in REGIMES.items():
+    for name, regime in trial.regimes.items():
         rates = trial.solver(**regime).solve(trial.channel).secrecy_rates
         assert rates is not None
         curves[name] = Curve(trial.grid, [float(np.mean(rates <= rate)) for rate in trial.grid])
     return curves
 
 
+def goodput(trial: Trial) -> Curves:
+    """Each mode is told the true size of the error, and is judged on the same true channels."""
+    channel, rows = trial.channel, []
+    for error in trial.grid:
+        with cautions.silenced():  # `perfect` is given a δ that it ignores
+            designs = [trial.solver(mode=m, delta=error, bits=2).solve(channel) for m in PROMISING_MODES]
+        truths = true_channels(channel, (error, error), _TRUE_CHANNELS, trial.seed)
+        rows.append([each.goodput for each in delivered(designs, truths, Settings())])
+    return {mode: Curve(trial.grid, [row[i] for row in rows]) for i, mode in enumerate(PROMISING_MODES)}
+
+
 def solve_time(trial: Trial) -> Curves:
     """Here x is measured: the wall time in microseconds. Phases are continuous, as in the paper."""
-    from irsctl.reference.paper import solve_paper
-
     warm_up(["paper"])
     channel, settings = trial.channel, Settings(seed=trial.seed)
 
@@ -179,20 +200,33 @@ def solve_time(trial: Trial) -> Curves:
             runs.append((elapsed_us, design.ssr or 0.0))
         return sorted(runs)[_TIMED_REPEATS // 2]
 
-    def paper(closed_form: bool) -> Curve:
-        started, stamps = time.perf_counter(), list[float]()
+    def by_iteration(run: Callable[[Callable[[float], None]], object]) -> Curve:
+        started, stamps, rates = time.perf_counter(), list[float](), list[float]()
 
-        def stamp(iteration: int, objective: float) -> None:
+        def stamp(rate: float) -> None:
             stamps.append((time.perf_counter() - started) * 1e6)
+            rates.append(max([rate, *rates[-1:]]))
 
-        history = solve_paper(channel, settings, progress=stamp, closed_form=closed_form)[1]
-        return Curve(_held(stamps, _TIMED_ITERATIONS), _held(history, _TIMED_ITERATIONS))
+        run(stamp)
+        return Curve(_held(stamps, _TIMED_ITERATIONS), _held(rates, _TIMED_ITERATIONS))
+
+    def in_numpy(stamp: Callable[[float], None]) -> object:
+        return NumpySolver(settings, lambda found: stamp(float(found.rates.sum()))).solve(channel)
+
+    def on_cvxpy(stamp: Callable[[float], None]) -> object:
+        return Solver(settings, method="paper", progress=lambda _, rate: stamp(rate)).solve(channel)
+
+    def warm(method: str) -> Curve:
+        run = warm_run(scenario_cases(trial.scenario, 1, trial.seed)[0], settings, 0.999, method)
+        return Curve([float(np.median([each[2] for each in run]))], [run[-1][1].ssr or 0.0])
 
     cold = [*(native(deadline_us=each) for each in _DEADLINES_US), native(effort="thorough")]
-    warm = warm_run(scenario_cases(trial.scenario, 1, trial.seed)[0], settings, 0.999)
+    closed_form = [native(deadline_us=each, method="closed-form") for each in _DEADLINES_US[1::2]]
     return {
         "irsctl, cold: by deadline, then thorough": Curve(*zip(*cold, strict=True)),
-        "irsctl, warm": Curve([float(np.median([each[2] for each in warm]))], [warm[-1][1].ssr or 0.0]),
-        "Algorithm 1 in NumPy": paper(closed_form=True),
-        "Algorithm 1 on cvxpy": paper(closed_form=False),
+        "irsctl, warm": warm("warm"),
+        "Algorithm 1 in NumPy": by_iteration(in_numpy),
+        "Algorithm 1 on cvxpy": by_iteration(on_cvxpy),
+        "Algorithm 1 in NumPy, warm": warm("warm-numpy"),
+        CLOSED_FORM: Curve(*zip(*closed_form, strict=True)),
     }

@@ -5,7 +5,7 @@ import pytest
 
 from irsctl import InputError, Settings, save_channel
 from irsctl.measure.bench.cases import drift_around, file_cases, read_best_known
-from irsctl.simulation.scenario import as_cascaded
+from irsctl.simulation.scenario import Scenario, as_cascaded
 from tests.reference.oracle import small_channel
 
 BEST_KNOWN = """case,mode,bits,delta,best_known,remark
@@ -31,6 +31,23 @@ def test_best_known_is_for_the_same_job(tmp_path, changes, expected):
     for text in (BEST_KNOWN, BEST_KNOWN.upper().replace(",", ";").replace(".", ",")):
         path.write_text(text, encoding="utf-16")
         assert read_best_known(path, Settings(**changes)) == expected
+
+
+def test_best_known_for_fairness_and_a_stronger_eve(tmp_path):
+    path = tmp_path / "best-known.csv"
+    path.write_text("case,objective,eve_antennas,eve_cancels,best_known\na,sum,2,1,5\na,max-min,1,0,2\n")
+    assert read_best_known(path, Settings(eve_antennas=2, eve_cancels=True)) == {"a": 5}
+    assert read_best_known(path, Settings(objective="max-min")) == {"a": 2}
+    assert read_best_known(path, Settings()) == {}
+
+
+def test_a_wideband_file_drifts_alike_on_every_subcarrier():
+    channel = Scenario(F=3, E=2).draw(0)
+    _, later = islice(drift_around(channel, 0, 0.9), 2)
+    np.testing.assert_array_equal(later.frequencies, channel.frequencies)
+    fading = later.eves / channel.eves
+    np.testing.assert_allclose(fading[0], fading[2])
+    assert fading.std() > 0.1
 
 
 def test_misspelt_mode_in_best_known_is_refused(tmp_path):

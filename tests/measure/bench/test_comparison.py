@@ -3,7 +3,7 @@ import pytest
 
 import irsctl
 from irsctl import InputError, Settings
-from irsctl.measure.bench import comparison
+from irsctl.measure.bench import comparison, methods
 from irsctl.measure.bench.cases import scenario_cases
 from irsctl.measure.bench.endurance import is_valid
 from irsctl.measure.bench.scoring import Score, share
@@ -24,12 +24,12 @@ def test_serving_fewer_users_does_not_pass_for_less_power():
 
 
 def test_missing_pymanopt_is_noted_or_refused(monkeypatch):
-    monkeypatch.setattr(comparison, "find_spec", lambda name: None)
-    methods, notes = comparison.choose_methods(None, Settings(), has_eve=True)
-    assert methods == ["cold", "warm", "paper", "numpy", "random"]
+    monkeypatch.setattr(methods, "find_spec", lambda name: None)
+    chosen, notes = methods.choose_methods(None, Settings(), [CASE.channel])
+    assert set(chosen) == set(methods.METHODS) - {"pymanopt", "warm-perfect", "warm-robust"}
     assert notes == ["pymanopt is not installed: pip install pymanopt"]
     with pytest.raises(InputError, match="not installed"):
-        comparison.choose_methods(["pymanopt"], Settings(), has_eve=True)
+        methods.choose_methods(["pymanopt"], Settings(), [CASE.channel])
 
 
 def test_an_overspent_or_overstated_design_is_not_valid():

@@ -12,6 +12,7 @@ def estimates(jobs, dask=None):
         return monte_carlo.run(experiment, monte_carlo.plan(experiment, ["native"], 5, 7), lambda: None)
 
 
+@pytest.mark.slow
 def test_dask_cluster_gives_the_same_numbers():
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(

@@ -83,13 +83,31 @@ def test_distribution_for_long_blocks_lies_to_the_right():
     assert curves[IMPERFECT_LONG].sum() < curves[IMPERFECT_SHORT].sum()
 
 
+@pytest.mark.parametrize("name", ["convergence", "power", "bits", "cdf"])
+def test_algorithm_1_is_drawn_where_the_channel_is_perfect(name):
+    curves = means(name, 3, "closed-form")
+    assert set(curves) == {PERFECT_LONG, PERFECT_SHORT}
+    assert all(values[-1] > values[0] for values in curves.values())
+
+
+def test_only_outage_keeps_its_goodput_under_error():
+    perfect, robust, outage = means("goodput", 2, grid=(0, 0.15)).values()
+    assert outage[0] == pytest.approx(perfect[0], rel=0.01)
+    assert perfect[1] < robust[1] < outage[1] < outage[0]
+
+
+@pytest.mark.slow
 def test_paper_method_shows_the_same_trend():
     curves = means("power", 1, "paper", scenario=Scenario(M=2, N=2, K=1, model="rician"), grid=(30,))
     assert 0 < curves[IMPERFECT_SHORT] < curves[PERFECT_SHORT]
     assert_short_packets_cost_rate(curves)
 
 
+@pytest.mark.slow
 def test_time_figure_sets_irsctl_beside_the_paper():
-    cold, warm, in_numpy, on_cvxpy = means("time", 1, scenario=Scenario(M=4, N=8, K=2)).values()
+    curves = means("time", 1, scenario=Scenario(M=4, N=8, K=2))
+    cold, warm, in_numpy, on_cvxpy, warm_numpy, closed_form = curves.values()
     assert on_cvxpy[0] < on_cvxpy[-1] == pytest.approx(in_numpy[-1], rel=1e-2)
     assert min(cold[-1], warm[0]) >= 0.99 * on_cvxpy[-1]
+    assert closed_form[-1] > 0.97 * on_cvxpy[-1]
+    assert warm_numpy[0] <= warm[0]
