@@ -48,7 +48,7 @@ def flag_group(
             for own in signature.parameters.values()
             if own.name != parameter
         ]
-        shared = offered.keys() & signature.parameters.keys()
+        shared = offered.keys() & {own.name for own in parameters}
         for name, flag in offered.items():
             if name in shared:
                 continue
