@@ -62,7 +62,7 @@ PROCESS_FLAGS = {
 
 
 @flag_group("options", LOOP_FLAGS | PROCESS_FLAGS)
-@setting_flags()
+@setting_flags(raw_surface=True)
 @board_flags()
 def command(
     board_changes: dict[str, Any],

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
+from irsctl.boards import registry
 from irsctl.boards.config import BOARD_KEYS, BoardConfig, check_range
-from irsctl.files.tables import load_surface
+from irsctl.files.tables import resolve_surface, surface_beside
 from irsctl.files.toml import read_toml
 from irsctl.model import cautions
 from irsctl.model.errors import InputError, printable, suggestion
@@ -93,6 +94,10 @@ class ProcessOptions(msgspec.Struct, frozen=True, kw_only=True):
         return (self.allow,) if isinstance(self.allow, str) else self.allow
 
 
+class _Carrier(msgspec.Struct):
+    frequency_ghz: float | None = None
+
+
 LIVE_OPTIONS = LoopOptions.__struct_fields__
 _SOUNDING_KEYS = {
     "sound_reading": "reading",
@@ -103,7 +108,7 @@ _SOUNDING_KEYS = {
     "sound_toggle": "toggle",
 }
 CONFIG_KEYS = (*BOARD_KEYS, *SETTING_NAMES, *LIVE_OPTIONS, *ProcessOptions.__struct_fields__, *_SOUNDING_KEYS)
-_PATH_KEYS = ("surface", "wiring", "key", "allow", "record")
+_PATH_KEYS = ("wiring", "key", "allow", "record")
 
 
 @dataclass(frozen=True)
@@ -122,7 +127,7 @@ class DaemonConfig:
         settings = Settings.from_plain(_setting_changes(plain))
         config = cls(
             settings=settings,
-            warnings=settings_warnings(settings, plain.keys()),
+            warnings=tuple(cautions.of_settings(settings, plain.keys())),
             loop=_convert(LoopOptions, plain),
             process=_convert(ProcessOptions, plain),
             sounding=_sounding_options(plain),
@@ -134,22 +139,14 @@ class DaemonConfig:
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None, flags: Mapping[str, Any]) -> DaemonConfig:
         """Return the config of the file at `path`, if there is one, with `flags` laid over it."""
-        stored = {} if path is None else _read(path)
-        if "bits" in flags or "surface" in flags:  # each takes the place of the other
-            stored = {name: value for name, value in stored.items() if name not in ("bits", "surface")}
-        return cls.from_plain({**stored, **flags})
+        return cls.from_plain(_overlaid(path, flags))
 
 
-def load_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the solver's settings in a daemon's file, as changes for `Settings.replace`."""
-    changes = _setting_changes(_read(path))
+def load_settings(path: str | os.PathLike[str], flags: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return the solver's settings in a daemon's file under `flags`, as changes for `Settings.replace`."""
+    changes = _setting_changes(_overlaid(path, flags or {}))
     checked = Settings.from_plain(changes)
     return {name: getattr(checked, name) for name in changes}
-
-
-def settings_warnings(settings: Settings, given: Collection[str]) -> tuple[str, ...]:
-    found = cautions.unused_delta(settings, given), cautions.amplification("surface", settings.surface)
-    return tuple(filter(None, found))
 
 
 def changed(
@@ -169,19 +166,33 @@ def changed(
     )
 
 
+def _overlaid(path: str | os.PathLike[str] | None, flags: Mapping[str, Any]) -> dict[str, Any]:
+    stored = {} if path is None else _read(path)
+    if "bits" in flags or "surface" in flags:  # each takes the place of the other
+        stored = {name: value for name, value in stored.items() if name not in ("bits", "surface")}
+    return {**stored, **flags}
+
+
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     stored = read_toml(path)
     try:
         _check_keys(stored)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return stored | {name: _beside(Path(path), stored[name]) for name in _among(stored, _PATH_KEYS)}
+    folder = Path(path).parent
+    stored |= {name: _beside(Path(path), stored[name]) for name in _among(stored, _PATH_KEYS)}
+    if "surface" in stored:
+        stored["surface"] = surface_beside(folder, stored["surface"])
+    if isinstance(stored.get("board"), str):
+        stored["board"] = registry.beside(folder, stored["board"])
+    return stored
 
 
 def _setting_changes(plain: Mapping[str, Any]) -> dict[str, Any]:
     changes = _among(plain, SETTING_NAMES)
-    if isinstance(changes.get("surface"), str | os.PathLike):
-        changes["surface"] = load_surface(changes["surface"])
+    if "surface" in changes:
+        carrier = _convert(_Carrier, plain)
+        changes["surface"] = resolve_surface(changes["surface"], carrier.frequency_ghz)
     return changes
 
 
@@ -220,7 +231,7 @@ def _beside(config_file: Path, value: Any) -> Any:
     """Read a relative path from the settings file's folder, wherever the daemon was started."""
     if isinstance(value, list):
         return [_beside(config_file, item) for item in value]
-    if not isinstance(value, str) or value.lower().startswith("varactor:"):
+    if not isinstance(value, str):
         return value
     if "\0" in value:
         raise InputError(f"{config_file}: {printable(value, 80)} is not a path")

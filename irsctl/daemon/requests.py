@@ -7,9 +7,9 @@ from time import monotonic_ns
 import zmq
 
 from irsctl._native.loop import Controller
-from irsctl.daemon.config import settings_warnings
 from irsctl.daemon.log import Journal
 from irsctl.daemon.status import describe_settings
+from irsctl.model import cautions
 from irsctl.model.errors import InputError, RunError, printable
 from irsctl.wire import messages
 from irsctl.wire.messages import VERSION, Refusal, SettingsRequest, SoundRequest, Status
@@ -90,6 +90,6 @@ class Control:
                     self._counters["settings_changes"] += 1
                     told = ", ".join(f"{name} = {printable(shown[name], 100)}" for name in changes)
                     self._journal.event(f"settings changed: {told}")
-                    controller.tally.notices += settings_warnings(controller.planner.asked, changes)
+                    controller.tally.notices += cautions.of_settings(controller.planner.asked, changes)
                 return messages.SettingsReply(VERSION, shown)
         raise InputError(f"kind must be one of {', '.join(messages.REQUESTS.kinds)}")

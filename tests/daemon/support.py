@@ -1,16 +1,23 @@
 """A scripted board, a controller on a clock that the test sets, and rates by plain NumPy."""
 
 import contextlib
+import io
+import json
 import threading
 import time
+import warnings
 from collections import Counter
 from statistics import NormalDist
+from types import SimpleNamespace
+from unittest import mock
 
 import msgspec
 import numpy as np
+import pytest
 
 from irsctl._native.loop import Arrival, DecisionFrame, EstimateReader, Plan, Renewal
 from irsctl.boards.board import Board, BoardInfo
+from irsctl.cli.app import main
 from irsctl.daemon.assembly import make_controller
 from irsctl.daemon.config import DaemonConfig, LoopOptions
 from irsctl.daemon.daemon import Daemon
@@ -83,7 +90,7 @@ def decide(client, channel):
 
 
 @contextlib.contextmanager
-def daemon_in_thread(board, **flags):
+def daemon_in_thread(board, /, **flags):
     """Give a client of a real daemon in this process, which starts far sooner than a process does."""
     with Daemon(
         DaemonConfig.from_plain({"port": str(board.port), **ANY_ADDRESSES, **PATIENT, **flags})
@@ -96,6 +103,25 @@ def daemon_in_thread(board, **flags):
         finally:
             daemon.stop()
             thread.join()
+
+
+def run_command(*words, status=0):
+    """Run `irsctl` in this process, and return what it wrote to each stream."""
+    out, errors = io.StringIO(), io.StringIO()
+    with (
+        mock.patch("sys.argv", ["irsctl", *map(str, words)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(errors),
+        warnings.catch_warnings(action="default"),
+        pytest.raises(SystemExit) as ending,
+    ):
+        main()
+    assert ending.value.code == status, errors.getvalue()
+    return SimpleNamespace(stdout=out.getvalue(), stderr=errors.getvalue())
+
+
+def command_json(*words, status=0):
+    return json.loads(run_command(*words, "--json", status=status).stdout)
 
 
 class ScriptedBoard(Board):

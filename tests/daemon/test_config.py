@@ -45,6 +45,20 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert DaemonConfig.load(tmp_path / "lab.toml", {}) == DaemonConfig.load(SAMPLE, {})
 
 
+def test_sweeps_and_a_driver_are_found_beside_the_file_and_a_flag_gives_the_carrier(tmp_path):
+    for state, (low, high) in enumerate([(0.9, 0.7), (-0.8, -0.4)]):
+        (tmp_path / f"{state}.s1p").write_text(f"# GHz S RI R 50\n5 {low} 0\n6 {high} 0\n")
+    (tmp_path / "lab.toml").write_text(
+        "board = 'mine.py:Mine'\nsurface = ['0.s1p', '1.s1p']\nfrequency_ghz = 5\n"
+    )
+    (tmp_path / "mine.py").touch()
+    config = DaemonConfig.load(tmp_path / "lab.toml", {})
+    assert config.board.board == f"{tmp_path}/mine.py:Mine"
+    np.testing.assert_allclose(config.settings.surface, [0.9, -0.8])
+    other = load_settings(tmp_path / "lab.toml", {"frequency_ghz": 6})
+    np.testing.assert_allclose(other["surface"], [0.7, -0.4], atol=1e-12)
+
+
 def test_every_key_is_a_flag_and_is_in_the_manual():
     assert set(CONFIG_KEYS) == {*BOARD_FLAGS, *SETTING_FLAGS, *daemon.LOOP_FLAGS, *daemon.PROCESS_FLAGS}
     manual = (Path(__file__).parents[2] / "docs/daemon.md").read_text()
@@ -77,6 +91,10 @@ def test_every_key_is_a_flag_and_is_in_the_manual():
         ("allow = ['clients']", "allow is given without key"),
         ("sound_timeout_ms = 0", "sound_timeout_ms is 0"),
         ("surface = 'absent.csv'", "absent.csv"),
+        ('surface = "a\\u0000b"', "a.+b"),
+        ("surface = 'a.s1p'\nfrequency_ghz = 'high'", "frequency_ghz has the wrong type"),
+        ("guard_us = -1", "guard_us is -1"),
+        ("sound_reading = 'phase'", "sound_reading is"),
         ("board = 'opensourceris'", "--frequency-ghz"),
     ],
 )

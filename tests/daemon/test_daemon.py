@@ -1,5 +1,6 @@
-"""The real daemon in a process of its own, on real sockets and a real pty."""
+"""The real daemon, on real sockets and a real pty."""
 
+import contextlib
 import json
 import os
 import signal
@@ -8,6 +9,7 @@ import sys
 import threading
 import time
 import urllib.request
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -15,7 +17,7 @@ import pytest
 import zmq
 
 from irsctl import Client, InputError, RunError
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
 from irsctl.daemon import timing
 from irsctl.daemon.config import DaemonConfig
 from irsctl.daemon.daemon import Daemon
@@ -28,10 +30,12 @@ from tests.daemon.support import (
     PATIENT,
     TWO_BITS,
     assert_true,
+    command_json,
     daemon_in_thread,
     decide,
     draw,
     next_hold,
+    run_command,
     true_ssr,
     until,
 )
@@ -39,16 +43,22 @@ from tests.daemon.support import (
 FREE_PORTS = [f"--{name}={address}" for name, address in ANY_ADDRESSES.items()]
 
 
-def irsctl(*words):
-    command = [sys.executable, "-m", "irsctl", *map(str, words)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120)
-
-
 @pytest.fixture
 def daemon(make_daemon, emulated_board):
     daemon = make_daemon(emulated_board, **PATIENT)
     daemon.wait_for(lambda status: status.board.states)
     return daemon
+
+
+@pytest.fixture
+def in_thread(make_board):
+    with contextlib.ExitStack() as started:
+        yield lambda board, /, **flags: started.enter_context(daemon_in_thread(board, **flags))
+
+
+@pytest.fixture
+def client(in_thread, emulated_board):
+    return in_thread(emulated_board)
 
 
 @pytest.fixture
@@ -67,6 +77,7 @@ def raw_sender(context, address):
     return socket
 
 
+@pytest.mark.slow
 def test_estimates_latch_patterns_and_a_signal_stops_it_with_a_hold(daemon, emulated_board):
     client = daemon.client()
     cursor = client.timings().cursor
@@ -86,6 +97,7 @@ def test_estimates_latch_patterns_and_a_signal_stops_it_with_a_hold(daemon, emul
     assert "Traceback" not in daemon.log()
 
 
+@pytest.mark.slow
 def test_bad_messages_are_counted_logged_sparingly_and_skipped(daemon, context):
     client, sender = daemon.client(), raw_sender(context, daemon.estimates)
     next_hold(client, "stale")
@@ -123,6 +135,7 @@ def test_bad_messages_are_counted_logged_sparingly_and_skipped(daemon, context):
     assert len(daemon.log().splitlines()) < 80
 
 
+@pytest.mark.slow
 def test_after_a_backlog_the_newest_usable_estimate_wins(daemon, context):
     client, sender = daemon.client(), raw_sender(context, daemon.estimates)
     next_hold(client, "stale")
@@ -155,9 +168,10 @@ def test_only_the_first_estimate_of_a_layout_goes_through_python(emulated_board,
     assert calls == ["read", "solve", "read", "solve", "solve"]  # the old engine declines the new layout
 
 
-def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):
+@pytest.mark.slow
+def test_a_slow_board_does_not_slow_the_beams(make_board, in_thread):
     board = make_board(latch_us=300_000)
-    client = make_daemon(board, **PATIENT).client()
+    client = in_thread(board)
     decide(client, draw(0))
     channels, switching = [draw(seed) for seed in range(1, 9)], 0
     while switching < 20:
@@ -170,9 +184,9 @@ def test_a_slow_board_does_not_slow_the_beams(make_board, make_daemon):
     assert client.status().counters["patterns"] < 20
 
 
-def test_it_starts_before_its_board_and_outlives_it(make_board, make_daemon, tmp_path):
-    daemon = make_daemon(tmp_path / "board", **PATIENT)
-    client = daemon.client()
+@pytest.mark.slow
+def test_it_starts_before_its_board_and_outlives_it(make_board, in_thread, tmp_path):
+    client = in_thread(SimpleNamespace(port=tmp_path / "board"))
     client.send_estimate(draw(0))
     until(lambda: "does not exist" in next_hold(client, "board-lost").detail)
     board = make_board(tmp_path / "board")
@@ -183,51 +197,51 @@ def test_it_starts_before_its_board_and_outlives_it(make_board, make_daemon, tmp
     assert [type(client.receive()) for _ in range(3)] == [Hold] * 3
     board.replug()
     assert client.receive_decision(1).pattern == board.pattern
-    assert daemon.status().board.counters["disconnects"] == 1
+    assert client.status().board.counters["disconnects"] == 1
 
 
-def test_stale_estimates_give_a_hold_that_repeats(daemon):
-    client = daemon.client()
-    client.configure(stale_ms=1500)
+def test_stale_estimates_give_a_hold_that_repeats(client):
     decide(client, draw(0))
+    client.configure(stale_ms=10)
     assert [client.receive().reason for _ in range(3)] == ["stale"] * 3
     with pytest.raises(RunError, match="older than stale_ms"):
         client.receive_decision(timeout=0.2)
 
 
-def test_opensourceris_is_solved_with_its_measured_states(make_board, make_daemon):
+def test_opensourceris_is_solved_with_its_measured_states(make_board):
     board = make_board(board="opensourceris")
-    client = make_daemon(board, frequency_ghz=5.3, stale_ms=120_000).client()
-    decision = decide(client, draw(0, N=256))
+    with daemon_in_thread(board, board="opensourceris", frequency_ghz=5.3) as client:
+        decision = decide(client, draw(0, N=256))
     assert decision.pattern == board.pattern
     assert_true(draw(0, N=256), decision, opensourceris_states(5.3))
 
 
 def test_settings_that_contradict_the_board_end_it_with_the_cause(emulated_board):
-    done = irsctl("daemon", "--port", emulated_board.port, "--bits", 3, *FREE_PORTS)
-    assert done.returncode == 2
-    assert "irsctl: bits is 3, but the board has 2" in done.stderr
+    config = DaemonConfig.from_plain({"port": str(emulated_board.port), "bits": 3, **ANY_ADDRESSES})
+    with Daemon(config) as daemon, pytest.raises(InputError, match="bits is 3, but the board has 2"):
+        daemon.run()
 
 
-def test_settings_change_while_it_runs(daemon):
-    client = daemon.client()
+def test_settings_change_while_it_runs(client):
     decide(client, draw(0))
-    done = irsctl("set", "--control", daemon.control, "--mode", "unknown-eve", "--qos", 0.1, "--json")
-    assert json.loads(done.stdout).items() >= {"mode": "unknown-eve", "qos": 0.1, "bits": 2}.items()
+    command = ("set", "--control", client.control)
+    changed = command_json(*command, "--mode", "unknown-eve", "--qos", 0.1, "--guard-us", 50)
+    assert changed.items() >= {"mode": "unknown-eve", "qos": 0.1, "bits": 2, "guard_us": 50}.items()
     assert client.receive_decision(0).mode == "unknown-eve"
-    refused = irsctl("set", "--control", daemon.control, "--mode", "robust", "--delta", 9)
-    assert (refused.returncode, client.configure()["mode"]) == (2, "unknown-eve")
-    assert irsctl("set", "--control", daemon.control, "--reset", "mode").stdout == "mode = perfect\n"
+    run_command(*command, "--mode", "robust", "--delta", 9, status=2)
+    assert client.configure()["mode"] == "unknown-eve"
+    assert run_command(*command, "--reset", "mode").stdout == "mode = perfect\n"
+    assert "warning: " in run_command(*command, "--delta", 0.1).stderr
     client.configure(surface=0.5 * TWO_BITS, weights=np.ones(2), blocklength=np.float64(100))
     assert_true(draw(1), decide(client, draw(1)), 0.5 * TWO_BITS)
     with pytest.raises(InputError, match="Did you mean 'power_dbm'"):
         client.configure(powr_dbm=3)
 
 
-def test_every_request_gets_a_reply(daemon, context):
+def test_every_request_gets_a_reply(client, context):
     socket = context.socket(zmq.REQ)
     socket.rcvtimeo = PATIENCE_S * 1000
-    socket.connect(daemon.control)
+    socket.connect(client.control)
     status = msgpack.packb({"v": 1, "kind": "status"})
     wrong = [
         {"v": 1, "kind": "dance"},
@@ -247,14 +261,15 @@ def test_every_request_gets_a_reply(daemon, context):
     assert msgpack.unpackb(socket.recv())["counters"]["refused_requests"] == 7
 
 
-def test_one_callback_makes_a_radio(daemon, emulated_board):
-    channel, stop, operator = draw(0), threading.Event(), daemon.client()
+def test_one_callback_makes_a_radio(client, emulated_board):
+    channel, stop, operator = draw(0), threading.Event(), client
+    until(lambda: client.status().board.states)
 
     def measure(probe):
         rows = channel.effective(TWO_BITS[np.frombuffer(emulated_board.pattern, np.uint8)])
         return None if probe.id % 20 == 0 else (rows[:-1], rows[-1])
 
-    radio = daemon.client()
+    radio = Client(client.estimates, client.decisions, timeout=PATIENCE_S)
     radio.connect()
     thread = threading.Thread(target=radio.answer_probes, args=(measure, stop))
     thread.start()
@@ -264,30 +279,31 @@ def test_one_callback_makes_a_radio(daemon, emulated_board):
     finally:
         stop.set()
         thread.join()
+        radio.close()
     assert (decision.sounded, decision.pattern) == (True, emulated_board.pattern)
     assert decision.ssr == pytest.approx(true_ssr(channel, decision), abs=0.02)
     cascaded = channel.users[:, :, None] * channel.G
     sounded = operator.sounding(channel=True).estimate.channel()
     assert np.linalg.norm(sounded.cascaded_users - cascaded) < 1e-5 * np.linalg.norm(cascaded)
-    assert daemon.status().counters["probe_retries"] >= 1
+    assert client.status().counters["probe_retries"] >= 1
 
 
-def test_it_reads_a_gnu_radio_stream(make_daemon, emulated_board, context):
+def test_it_reads_a_gnu_radio_stream(in_thread, emulated_board, context):
     sink = context.socket(zmq.XPUB)
     sink.bind("tcp://127.0.0.1:*")
     address = f">{sink.last_endpoint.decode()}"
-    daemon = make_daemon(emulated_board, estimates=address, gnuradio="M=4,N=16,K=2,eve,G,users", **PATIENT)
+    client = in_thread(emulated_board, estimates=address, gnuradio="M=4,N=16,K=2,eve,G,users")
     vectors = [b"".join(draw(seed).buffers[index] for index in (2, 0, 1)) for seed in range(3)]
-    with Client(decisions=daemon.decisions, timeout=PATIENCE_S) as client:
-        assert client.receive()
-        assert sink.poll(PATIENCE_S * 1000)
-        sink.send(vectors[0][:-8])
-        sink.send_multipart([b"key", b"".join(vectors)])
-        assert_true(draw(2), client.receive_decision(2))
-    assert "wrong vector length" in daemon.status().last_rejection
-    assert daemon.status().counters["superseded"] == 2
+    assert client.receive()
+    assert sink.poll(PATIENCE_S * 1000)
+    sink.send(vectors[0][:-8])
+    sink.send_multipart([b"key", b"".join(vectors)])
+    assert_true(draw(2), client.receive_decision(2))
+    assert "wrong vector length" in client.status().last_rejection
+    assert client.status().counters["superseded"] == 2
 
 
+@pytest.mark.slow
 def test_it_records_serves_metrics_and_reports_its_tuning(make_daemon, emulated_board, tmp_path):
     cpu = min(os.sched_getaffinity(0))
     flags = {"record": tmp_path / "run", "metrics": 0, "cpu": cpu, "busy_poll": True}
@@ -314,6 +330,7 @@ def test_a_recording_is_replaced_only_with_overwrite(tmp_path):
     assert len(list(Recording(tmp_path / "run"))) == 1
 
 
+@pytest.mark.slow
 def test_the_priority_that_it_reports_is_the_one_that_it_has(make_daemon, emulated_board):
     daemon = make_daemon(emulated_board, priority=1, cpu=60_000)
     report = daemon.status().realtime
@@ -321,6 +338,7 @@ def test_the_priority_that_it_reports_is_the_one_that_it_has(make_daemon, emulat
     assert (report["priority"] == "granted") == (os.sched_getscheduler(daemon.process.pid) == os.SCHED_FIFO)
 
 
+@pytest.mark.slow
 def test_a_full_log_pipe_stalls_neither_the_loop_nor_the_exit(emulated_board):
     reader, writer = os.pipe()
     os.set_blocking(writer, False)

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from irsctl import Settings
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
 from irsctl.simulation.scenario import Scenario
 from irsctl.wire.messages import Decision, Hold, Probe
 from tests.daemon.support import MS, Bench, assert_true, draw

@@ -18,6 +18,7 @@ def scrape(port):
     return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
 
 
+@pytest.mark.slow
 def test_metrics_follow_a_real_daemon_and_show_no_secrecy_during_a_hold(make_daemon, make_board, tmp_path):
     board = make_board(port=tmp_path / 'a "board"\\')
     daemon = make_daemon(board, metrics=0, stale_ms=60_000, record=tmp_path / "run")

@@ -14,6 +14,7 @@ from irsctl.recording import format as recording
 from irsctl.recording.format import Call, Estimate, Gap, NewSolver, Published, Recording
 from irsctl.recording.recorder import Recorder
 from irsctl.simulation.scenario import Scenario
+from tests.daemon.support import daemon_in_thread, decide, until
 
 SAMPLE = Path(__file__).parents[1] / "data" / "recordings" / "version-1.irsrec"
 
@@ -35,6 +36,27 @@ def test_the_stored_sample_opens_whole():
     modes = [Settings.from_plain(each.settings).mode for each in records if isinstance(each, NewSolver)]
     assert modes == ["perfect", "robust"]
     assert {each.channel().G.shape for each in records if isinstance(each, Estimate)} == {(8, 3)}
+
+
+def test_the_sample_with_subcarriers_and_eves_opens_whole():
+    path = SAMPLE.with_name("version-2.irsrec")
+    channels = [record.channel() for record in Recording(path) if isinstance(record, Estimate)]
+    assert path.read_bytes()[:20] == b"irsctl recording\2\0\0\0"
+    assert [(channel.F, channel.E) for channel in channels] == [(1, 1), (1, 2), (3, 2), (3, 2)]
+    assert channels[-1].eves.shape == (3, 2, 16)
+    assert np.ptp(channels[-1].frequencies) > 1e7
+
+
+@pytest.mark.parametrize("sizes", [{"F": 2}, {"E": 2}, {"F": 3, "E": 2}])
+def test_the_version_rises_with_the_first_channel_that_needs_it(tmp_path, sizes):
+    recorder, solver, channel = Recorder(tmp_path / "run"), Solver(bits=1), Scenario(3, 8, 2, **sizes).draw(0)
+    recorder.solved(solver, Scenario(3, 8, 2).draw(0), None, None)
+    recorder.solved(solver, channel, None, None)
+    recorder.close()
+    assert (tmp_path / "run").read_bytes()[16] == 2
+    stored = list(Recording(tmp_path / "run"))[-2].channel().arrays()
+    assert stored.keys() == channel.arrays().keys()
+    assert all(np.array_equal(stored[name], array) for name, array in channel.arrays().items())
 
 
 def test_a_reader_written_from_the_docs_gets_the_channel_back(tmp_path):
@@ -134,10 +156,8 @@ def test_a_stalled_disk_costs_marked_drops_and_bounded_memory(tmp_path):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's /dev/full")
-def test_a_full_disk_stops_the_recording_and_not_the_loop(make_daemon, emulated_board):
-    daemon = make_daemon(emulated_board, record="/dev/full", overwrite=True, stale_ms=60_000)
-    daemon.wait_for(lambda status: "No space left" in status.recording["problem"])
-    client = daemon.client()
-    assert client.receive_decision(client.send_estimate(Scenario().draw(0))).seq == 0
-    assert daemon.stop() == 0
-    assert daemon.log().count("No space left") == 1
+def test_a_full_disk_stops_the_recording_and_not_the_loop(emulated_board, caplog):
+    with daemon_in_thread(emulated_board, record="/dev/full", overwrite=True) as client:
+        until(lambda: "No space left" in client.status().recording["problem"])
+        assert decide(client, Scenario().draw(0)).seq == 0
+    assert caplog.text.count("No space left") == 1

@@ -1,24 +1,25 @@
 import csv
 import threading
+from contextlib import ExitStack
 from itertools import islice
+from pathlib import Path
 
 import msgspec
 import numpy as np
 import pytest
 import zmq
 
-from irsctl import Solver
+from irsctl import Client, Solver
 from irsctl.emulator import Emulator
-from irsctl.emulator.daemon import RunningDaemon
 from irsctl.model.surface import ideal_states
 from irsctl.recording import format as recording
 from irsctl.recording.format import Estimate, Gap, Published, Recording
 from irsctl.recording.replay import Replay
 from irsctl.simulation.scenario import Scenario, as_cascaded
 from irsctl.wire import messages
-from tests.cli.operating import irsctl, irsctl_json
-from tests.daemon.support import PATIENCE_S, PATIENT
+from tests.daemon.support import PATIENCE_S, command_json, daemon_in_thread, run_command, until
 
+SAMPLES = Path(__file__).parents[1] / "data/recordings"
 SCENARIO = Scenario(4, 16, 2, "rician")
 
 
@@ -27,15 +28,14 @@ def recorded(tmp_path_factory):
     """A real daemon's recording of a slow board, bad estimates and new modes, and what a client heard."""
     path, heard = tmp_path_factory.mktemp("replay") / "run.irsrec", []
     channels = SCENARIO.drift(1, 0.9)
-    with (
-        Emulator(baud=19_200) as board,
-        RunningDaemon(port=board.port, baud=19_200, record=path, min_gain=0.01, **PATIENT) as daemon,
-    ):
-        client = daemon.client()
+    with Emulator(baud=19_200) as board, ExitStack() as running, ExitStack() as listening:
+        client = running.enter_context(daemon_in_thread(board, baud=19_200, record=str(path), min_gain=0.01))
+        listener = listening.enter_context(Client(decisions=client.decisions, timeout=PATIENCE_S))
+        assert listener.receive()
 
         def listen_until(condition):
             while True:
-                message = client.receive()
+                message = listener.receive()
                 assert message is not None
                 if isinstance(message, messages.Decision):
                     heard.append(message)
@@ -55,9 +55,8 @@ def recorded(tmp_path_factory):
             spoilt.eve = messages.to_wire("eve", np.zeros(16)).tobytes()[:-4] + np.float32("nan").tobytes()
             client._send(spoilt)
             decide(as_cascaded(next(channels)))
-        daemon.process.terminate()  # a pattern may still be in flight, with a decision to come
+        running.close()  # a pattern may still be in flight, with a decision to come
         listen_until(lambda message: getattr(message, "reason", None) == "stopped")
-        daemon.process.wait(PATIENCE_S)
     return path, heard
 
 
@@ -88,14 +87,14 @@ def test_other_settings_give_what_a_solver_with_them_gives(recorded):
 
 def test_the_command_reports_and_writes_a_row_for_each_decision(recorded, tmp_path):
     path, heard = recorded
-    report = irsctl_json("replay", path, "--out", tmp_path / "rows.csv")
+    report = command_json("replay", path, "--out", tmp_path / "rows.csv")
     assert report["reproduced"] == report["decisions"] == len(heard)
     assert report["replayed"]["ssr"] == pytest.approx(np.mean([decision.ssr for decision in heard]))
     rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
     assert [float(row["replayed_ssr"]) for row in rows] == [decision.ssr for decision in heard]
-    assert "the given power_dbm" in irsctl("replay", path, "--power-dbm", 10).stdout
-    assert "weights has 3 values" in irsctl("replay", path, "--weights", "1,2,3", status=2).stderr
-    assert "the recording itself" in irsctl("replay", path, "--out", path, status=2).stderr
+    assert "the given power_dbm" in run_command("replay", path, "--power-dbm", 10).stdout
+    assert "weights has 3 values" in run_command("replay", path, "--weights", "1,2,3", status=2).stderr
+    assert "the recording itself" in run_command("replay", path, "--out", path, status=2).stderr
 
 
 def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded, tmp_path):
@@ -104,7 +103,7 @@ def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded
             record.arrays[0] = (np.frombuffer(record.arrays[0], "<c8") / 2).tobytes()
         return [record]
 
-    report = irsctl_json("replay", rewrite(recorded[0], tmp_path / "changed", halve_gains), status=1)
+    report = command_json("replay", rewrite(recorded[0], tmp_path / "changed", halve_gains), status=1)
     factored = [decision.seq for decision in recorded[1] if decision.seq % 5 != 4]
     assert len(set(factored)) == 12
     assert report["different"] >= len(factored)
@@ -130,51 +129,55 @@ def test_dropped_records_and_a_cut_are_told_and_are_no_failure(recorded, tmp_pat
         lambda record: [Gap(1)] if isinstance(record, recording.Call) and next(calls) < 3 else [record],
     )
     path.write_bytes(path.read_bytes()[:-3])
-    shown = irsctl("replay", path).stdout
+    shown = run_command("replay", path).stdout
     assert "3 records were dropped" in shown
     assert "differ because records were dropped" in shown
     assert "cut off" in shown
 
 
 @pytest.mark.parametrize("group", ["1", "2"])
-def test_a_sounding_is_reproduced(make_daemon, emulated_board, tmp_path, group):
-    daemon = make_daemon(emulated_board, record=tmp_path / "run", sound_group=group, sound_timeout_ms=10_000)
-    radio, stop, channel = daemon.client(), threading.Event(), SCENARIO.draw(0)
+def test_a_sounding_is_reproduced(emulated_board, tmp_path, group):
+    stop, channel = threading.Event(), SCENARIO.draw(0)
 
     def measure(probe):
         rows = channel.effective(ideal_states(2)[probe.states])
         return rows[:-1], rows[-1]
 
-    radio.connect()
-    daemon.wait_for(lambda status: status.board.states is not None)
-    thread = threading.Thread(target=radio.answer_probes, args=(measure, stop))
-    thread.start()
-    try:
-        daemon.client().start_sounding()
-        daemon.wait_for(lambda status: status.decision)
-    finally:
-        stop.set()
-        thread.join()
-    daemon.stop()
+    flags = {"record": str(tmp_path / "run"), "sound_group": group, "sound_timeout_ms": 10_000}
+    with (
+        daemon_in_thread(emulated_board, **flags) as client,
+        Client(client.estimates, client.decisions, timeout=PATIENCE_S) as radio,
+    ):
+        radio.connect()
+        until(lambda: client.status().board.states is not None)
+        thread = threading.Thread(target=radio.answer_probes, args=(measure, stop))
+        thread.start()
+        try:
+            client.start_sounding()
+            until(lambda: client.status().decision)
+        finally:
+            stop.set()
+            thread.join()
     pairs = list(Replay(Recording(tmp_path / "run")))
     assert pairs
     assert all(pair.decision.sounded and pair.identical for pair in pairs)
 
 
-def test_gnu_radio_input_is_reproduced(make_daemon, emulated_board, tmp_path):
-    daemon = make_daemon(
-        emulated_board, record=tmp_path / "run", gnuradio="M=4,N=16,K=2,G,users,eve", stale_ms=60_000
-    )
+def test_gnu_radio_input_is_reproduced(emulated_board, tmp_path):
+    flags = {"record": str(tmp_path / "run"), "gnuradio": "M=4,N=16,K=2,G,users,eve"}
     vectors = [
         np.concatenate([array.ravel() for array in channel.arrays().values()]).astype("<c8")
         for channel in islice(SCENARIO.drift(0, 0.9), 2)
     ]
-    with zmq.Context() as context, context.socket(zmq.XPUB) as sink:
-        sink.connect(daemon.estimates)
+    with (
+        daemon_in_thread(emulated_board, **flags) as client,
+        zmq.Context() as context,
+        context.socket(zmq.XPUB) as sink,
+    ):
+        sink.connect(client.estimates)
         assert sink.poll(30_000)
         sink.send(np.concatenate(vectors).tobytes())
-        daemon.wait_for(lambda status: status.decision)
-    daemon.stop()
+        until(lambda: client.status().decision)
     assert [pair.identical for pair in Replay(Recording(tmp_path / "run"))] == [True]
 
 
@@ -190,3 +193,21 @@ def test_a_difference_with_a_known_cause_is_named(recorded, tmp_path, cause):
     pairs = list(Replay(Recording(rewrite(recorded[0], tmp_path / "changed", change))))
     assert not pairs[0].identical
     assert all(cause in pair.excuse for pair in pairs)
+
+
+@pytest.mark.parametrize(("version", "decisions"), [(1, 7), (2, 4)])
+def test_each_stored_sample_replays(version, decisions):
+    report = command_json("replay", SAMPLES / f"version-{version}.irsrec")
+    assert (report["decisions"], report["different"], report["unread_bytes"]) == (decisions, 0, 0)
+    assert report["replayed"]["ssr"] > 0.9 * report["recorded"]["ssr"]
+
+
+@pytest.mark.parametrize("key", ["ssr", "rates"])
+def test_another_release_is_excused_its_designs_but_not_an_overstated_rate(tmp_path, key):
+    def overstate(record):
+        if isinstance(record, Published) and key in (fields := msgspec.msgpack.decode(record.message)):
+            record.message = msgspec.msgpack.encode(fields | {key: np.add(fields[key], 0.01).tolist()})
+        return [record]
+
+    changed = rewrite(SAMPLES / "version-1.irsrec", tmp_path / "changed", overstate)
+    assert command_json("replay", changed, status=1)["different"] == 7
