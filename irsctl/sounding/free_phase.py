@@ -16,6 +16,7 @@ from irsctl.sounding.method import Method
 from irsctl.sounding.readings import Mask, Readings
 
 _REPEATED = 8  # patterns that are played twice at the start and twice at the end, to measure the noise
+_LEAST_MARGIN = 32  # probes beyond what the fit needs, to hold out
 _EXTENSIONS = 2  # each adds half of the first probes
 # Noise alone leaves a held-out error of up to twice its own power, and the repeats measure it only roughly.
 _EXPLAINED = 6.0
@@ -34,7 +35,7 @@ class FreePhase(Method):
         self._rng = np.random.default_rng(0)
         self._repeats = self._random(_REPEATED).repeat(2, axis=0)
         live = len(blocks.live)
-        first = PROBES_PER_BLOCK * (live + 1) + live // 8 + spare
+        first = PROBES_PER_BLOCK * (live + 1) + max(live // 8, _LEAST_MARGIN) + spare
         self._states = np.vstack([self._repeats, self._random(first), self._repeats])
         self._extensions = [first // 2] * _EXTENSIONS
         self.count = len(self._states)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.model.arrays import ComplexArray, RealArray, StateArray
 from irsctl.model.errors import InputError
@@ -15,8 +16,12 @@ from irsctl.sounding.retrieval import ANGLES, Regressors, Retrieval, align, stro
 
 PROBES_PER_BLOCK = 4  # below this the fit fails abruptly
 MOST_BLOCKS = 2048  # the patterns' matrix then takes 140 MB
-_STARTS = 3
+_ATTEMPTS = 4
+# Up to these counts of blocks, the first attempt starts from the best fit. Later ones take turns.
+_SMALL, _SMALL_IF_REAL = 64, 12
 _BATCH_VALUES = 200_000  # so that the links that advance together stay in the cache
+
+Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -45,21 +50,27 @@ class HeldOutFit:
     def __init__(self, blocks: Blocks, readings: Readings) -> None:
         check_size(blocks)
         self._blocks = blocks
-        self._values = readings.values.swapaxes(0, 1)
-        reflections = blocks.live_reflections(readings.states)
+        self._raw = readings.values
+        # The fit weighs all its rows alike, so the repeats of a pattern are averaged into one row.
+        self._row = _number_patterns(readings.states)
+        firsts = np.unique(self._row, return_index=True)[1]
+        self._values = _averaged(readings.values, self._row, firsts).swapaxes(0, 1)
+        reflections = blocks.live_reflections(readings.states[firsts])
         self._middle = reflections.mean(axis=0)
         self._centred, self._turns = _real_if_possible(reflections - self._middle)
         self.regressors = Regressors(self._centred)
-        self.held_out = _choose_held_out(readings.states, self.regressors.rank)
-        self._moved = _unexplained_by_a_constant(self._values, self.held_out)
+        self._held_rows = _choose_held_out(np.bincount(self._row), self.regressors.rank)
+        self.held_out: Mask = self._held_rows[self._row]
+        self._moved = _unexplained_by_a_constant(readings.values.swapaxes(0, 1), self.held_out)
 
-    def run(self, in_doubt: Callable[[RealArray, RealArray], Mask], starts: int = _STARTS) -> fit.Fit:
+    def run(self, in_doubt: Callable[[RealArray, RealArray], Mask], attempts: int = _ATTEMPTS) -> fit.Fit:
         """Fit every link, and start afresh for those that are `in_doubt(misfits, error powers)`."""
-        rng = np.random.default_rng(0)
-        best = self._attempt(self._values, rng)
-        for _ in range(1, starts):
+        rng, regressors = np.random.default_rng(0), self.regressors
+        is_small = regressors.rank <= (_SMALL_IF_REAL if regressors.is_real else _SMALL)
+        best = self._attempt(np.arange(len(self._values)), is_small, rng)
+        for attempt in range(1, attempts):
             if (again := in_doubt(np.sqrt(best.error / self._moved), best.error)).any():
-                best.take_better(again, self._attempt(self._values[again], rng))
+                best.take_better(again, self._attempt(np.flatnonzero(again), is_small != attempt % 2, rng))
         links, _, antennas = self._values.shape
         cascaded = np.zeros((links, self._blocks.count, antennas), complex)
         cascaded[:, self._blocks.live] = best.weights / self._turns[:, None]
@@ -68,19 +79,24 @@ class HeldOutFit:
         predicted = best.predicted.swapaxes(0, 1)
         return fit.Fit(cascaded, direct, predicted, self.held_out, int(self.held_out.sum()), errors)
 
-    def _attempt(self, values: ComplexArray, rng: np.random.Generator) -> _Attempt:
-        _, count, antennas = values.shape
+    def _attempt(self, links: Indices, from_best_fit: bool, rng: np.random.Generator) -> _Attempt:
+        _, count, antennas = self._values.shape
         size = max(1, _BATCH_VALUES // (count * max(ANGLES, 8 * antennas)))
-        batches = [self._attempt_batch(values[at : at + size], rng) for at in range(0, len(values), size)]
+        batches = [
+            self._attempt_batch(links[at : at + size], from_best_fit, rng)
+            for at in range(0, len(links), size)
+        ]
         rows = ([getattr(batch, field.name) for batch in batches] for field in fields(_Attempt))
         return _Attempt(*map(np.concatenate, rows))
 
-    def _attempt_batch(self, values: ComplexArray, rng: np.random.Generator) -> _Attempt:
-        held = self.held_out
+    def _attempt_batch(self, links: Indices, from_best_fit: bool, rng: np.random.Generator) -> _Attempt:
+        values, held = self._values[links], self._held_rows
         silent = ~values.any(axis=(1, 2), keepdims=True)  # such as a subcarrier that carries nothing
         retrieval = Retrieval(self.regressors, np.where(silent, 1, values), rng)
+        if from_best_fit:
+            retrieval.start_from_best_fit(~held, rng)
         first = retrieval.settle(~held)
-        predicted = (self._centred @ first.weights + first.offset[:, None]) * ~silent
+        predicted = (self._centred @ first.weights + first.offset[:, None])[:, self._row] * ~silent
         whole = retrieval.settle(np.ones_like(held))
         return _Attempt(
             weights=whole.weights * ~silent,
@@ -88,7 +104,7 @@ class HeldOutFit:
             weight_variances=whole.weight_variances * ~silent,
             offset_variances=whole.offset_variances * ~silent[:, 0],
             predicted=predicted,
-            error=turned_error(values[:, held].swapaxes(0, 1), predicted[:, held].swapaxes(0, 1)),
+            error=turned_error(self._raw[self.held_out][:, links], predicted.swapaxes(0, 1)[self.held_out]),
             expected_error=first.expected_errors[:, held].mean(axis=1) / values.shape[2],
             evidence=first.evidence,
         )
@@ -144,17 +160,27 @@ def _real_if_possible(centred: ComplexArray) -> tuple[RealArray | ComplexArray, 
     return centred, np.ones_like(turns)
 
 
-def _choose_held_out(states: StateArray, unknowns: int) -> Mask:
-    """Hold out what the fit can spare, from a twentieth to a fifth, and with each probe all its repeats."""
-    count, rng = len(states), np.random.default_rng(0)
-    wanted = np.clip(count - PROBES_PER_BLOCK * (unknowns + 1), -(-count // 20), -(-count // 5))
+def _number_patterns(states: StateArray) -> Indices:
+    """Return a number for each probe, which it shares with its repeats unless there are only a few patterns."""
     numbers: dict[bytes, int] = {}
-    pattern = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in states])
-    if len(numbers) < min(count / 2, 3 * (unknowns + 1)):  # a few patterns, of which none can be missed
-        pattern = np.arange(count)
-    sizes = np.bincount(pattern)
-    order = np.lexsort((rng.random(len(sizes)), sizes > 1))
-    return np.isin(pattern, order[: np.searchsorted(np.cumsum(sizes[order]), wanted) + 1])
+    shared = np.array([numbers.setdefault(pattern.tobytes(), len(numbers)) for pattern in states])
+    moving = np.unique(states != states[0], axis=1).shape[1]
+    has_few = len(numbers) < min(len(states) / 2, PROBES_PER_BLOCK * (moving + 1))
+    return np.arange(len(states)) if has_few else shared
+
+
+def _averaged(values: ComplexArray, row: Indices, firsts: Indices) -> ComplexArray:
+    sums = np.zeros((len(firsts), *values.shape[1:]), complex)
+    np.add.at(sums, row, align(values, values[firsts[row]]))
+    return sums / np.bincount(row)[:, None, None]
+
+
+def _choose_held_out(repeats: Indices, unknowns: int) -> Mask:
+    """Hold out the rows that the fit can spare, from a twentieth to a fifth, and repeated ones last."""
+    count = len(repeats)
+    wanted = np.clip(count - PROBES_PER_BLOCK * unknowns, -(-count // 20), -(-count // 5))
+    order = np.lexsort((np.random.default_rng(0).random(count), repeats > 1))
+    return np.isin(np.arange(count), order[:wanted])
 
 
 def _unexplained_by_a_constant(values: ComplexArray, held_out: Mask) -> RealArray:

@@ -24,6 +24,7 @@ ANGLES = 25  # in the average over φ
 _MOST_STEPS = 120
 _FIRST_DAMPING = 0.45  # more rings behind a strong direct path. It falls, for patterns that are not random
 _SETTLED = 3e-4  # a step's squared length, against the variance that is left
+_PROJECTIONS, _PROJECTION_WORK = 40, 200_000  # rounds, and the multiplications in each for one link
 _LEAST_NOISE = 1e-15  # about the rounding of single precision, against the readings' power
 
 
@@ -47,8 +48,8 @@ class Regressors:
         strengths, self.axes = np.linalg.eigh(centred.conj().T @ centred)
         self.strengths = np.where(strengths > 1e-10 * strengths[-1], strengths, 0.0)
         self.rank = int(np.count_nonzero(self.strengths))
-        self._scores = centred @ self.axes
-        self._adjoint = self._scores.conj().T
+        self.scores = centred @ self.axes
+        self._adjoint = self.scores.conj().T
 
     def project(self, values: RealArray) -> RealArray:
         """Return L×B×D, given L×P×D."""
@@ -56,7 +57,7 @@ class Regressors:
 
     def expand(self, values: RealArray) -> RealArray:
         """Return L×P×D, given L×B×D."""
-        return self._multiply(self._scores, values)
+        return self._multiply(self.scores, values)
 
     def _multiply(self, matrix: RealArray | ComplexArray, values: RealArray) -> RealArray:
         links, rows, width = values.shape
@@ -85,6 +86,34 @@ class Retrieval:
         nudge = np.sqrt(weak) * rng.standard_normal((links, count, 2 * antennas))
         self._pull = self._offset[:, None] @ self._precision + nudge
         self._steps = 0
+
+    def start_from_best_fit(self, seen: NDArray[np.bool_], rng: np.random.Generator) -> None:
+        """Begin at the best of many random starts of alternating projections.
+
+        The iteration's own vague start relies on many blocks. With a few dozen it often ends in a wrong fit.
+        """
+        readings = self._readings[:, seen]
+        design = np.column_stack([np.ones(len(seen)), self._regressors.scores])
+        design = design[:, np.append(True, self._regressors.strengths > 0)]
+        solver = np.linalg.pinv(design[seen], 1e-6)
+        starts = int(np.clip(_PROJECTION_WORK // (solver.size * readings.shape[2]), 2, 24))
+        fitted = readings * np.exp(2j * np.pi * rng.random((starts, *readings.shape[:2], 1)))
+        for _ in range(_PROJECTIONS):
+            weights = solver @ align(readings, fitted).transpose(2, 0, 1, 3).reshape(readings.shape[1], -1)
+            fitted = np.moveaxis((design[seen] @ weights).reshape(-1, starts, *readings.shape[::2]), 0, 2)
+        errors = (np.abs(align(readings, fitted) - fitted) ** 2).mean(axis=(2, 3))
+        best = weights.reshape(-1, *errors.shape, readings.shape[2])[
+            :, errors.argmin(axis=0), range(len(readings))
+        ]
+        channel = np.ascontiguousarray(design @ best.swapaxes(0, 1))
+        error = errors.min(axis=0) + _LEAST_NOISE
+        self._offset = np.ascontiguousarray(best[0]).view(float)
+        self._prior = (
+            (channel.var(axis=1).mean(axis=1) + error) / 2 * len(seen) / self._regressors.strengths.sum()
+        )
+        self._noise = np.column_stack([error, error])
+        self._precision = np.eye(self._offset.shape[1]) / (4 * error[:, None, None])
+        self._pull = channel.view(float) @ self._precision
 
     def settle(self, seen: NDArray[np.bool_]) -> Posterior:
         """Iterate on the readings that are `seen`, from where the last call stopped."""
