@@ -16,7 +16,7 @@ from irsctl.sounding.retrieval import ANGLES, Regressors, Retrieval, align, stro
 
 PROBES_PER_BLOCK = 4  # below this the fit fails abruptly
 MOST_BLOCKS = 2048  # the patterns' matrix then takes 140 MB
-_ATTEMPTS = 4
+_ATTEMPTS, _THOROUGH_ATTEMPTS = 4, 8
 # Up to these counts of blocks, the first attempt starts from the best fit. Later ones take turns.
 _SMALL, _SMALL_IF_REAL = 64, 12
 _BATCH_VALUES = 200_000  # so that the links that advance together stay in the cache
@@ -45,11 +45,14 @@ class _Attempt:
 
 
 class HeldOutFit:
-    """Fits most of the readings, measures the error on the rest, and then takes those in too."""
+    """Fits most of the readings, measures the error on the rest, and then takes those in too.
 
-    def __init__(self, blocks: Blocks, readings: Readings) -> None:
+    Patterns that are not random allow wrong fits with a small error. For them, `thorough` tries every start.
+    """
+
+    def __init__(self, blocks: Blocks, readings: Readings, thorough: bool = False) -> None:
         check_size(blocks)
-        self._blocks = blocks
+        self._blocks, self._thorough = blocks, thorough
         self._raw = readings.values
         # The fit weighs all its rows alike, so the repeats of a pattern are averaged into one row.
         self._row = _number_patterns(readings.states)
@@ -63,13 +66,13 @@ class HeldOutFit:
         self.held_out: Mask = self._held_rows[self._row]
         self._moved = _unexplained_by_a_constant(readings.values.swapaxes(0, 1), self.held_out)
 
-    def run(self, in_doubt: Callable[[RealArray, RealArray], Mask], attempts: int = _ATTEMPTS) -> fit.Fit:
+    def run(self, in_doubt: Callable[[RealArray, RealArray], Mask]) -> fit.Fit:
         """Fit every link, and start afresh for those that are `in_doubt(misfits, error powers)`."""
         rng, regressors = np.random.default_rng(0), self.regressors
         is_small = regressors.rank <= (_SMALL_IF_REAL if regressors.is_real else _SMALL)
         best = self._attempt(np.arange(len(self._values)), is_small, rng)
-        for attempt in range(1, attempts):
-            if (again := in_doubt(np.sqrt(best.error / self._moved), best.error)).any():
+        for attempt in range(1, _THOROUGH_ATTEMPTS if self._thorough else _ATTEMPTS):
+            if (again := self._thorough | in_doubt(np.sqrt(best.error / self._moved), best.error)).any():
                 best.take_better(again, self._attempt(np.flatnonzero(again), is_small != attempt % 2, rng))
         links, _, antennas = self._values.shape
         cascaded = np.zeros((links, self._blocks.count, antennas), complex)
@@ -161,7 +164,7 @@ def _real_if_possible(centred: ComplexArray) -> tuple[RealArray | ComplexArray, 
 
 
 def _number_patterns(states: StateArray) -> Indices:
-    """Return a number for each probe, which it shares with its repeats unless there are only a few patterns."""
+    """Return a number for each probe, which it shares with its repeats unless the patterns are few."""
     numbers: dict[bytes, int] = {}
     shared = np.array([numbers.setdefault(pattern.tobytes(), len(numbers)) for pattern in states])
     moving = np.unique(states != states[0], axis=1).shape[1]
