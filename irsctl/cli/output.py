@@ -9,6 +9,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from irsctl.model.errors import valid_text
+
 console = Console(markup=False, highlight=False, emoji=False)
 error_console = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
@@ -24,12 +26,8 @@ def _strict(value: object) -> object:
         return {_strict(key): _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
-    if isinstance(value, str) and not value.isascii():
-        # A file's name that the locale could not decode holds surrogates, which JSON readers refuse.
-        try:
-            return value.encode(errors="surrogateescape").decode(errors="replace")
-        except UnicodeEncodeError:
-            return value.encode(errors="replace").decode()
+    if isinstance(value, str):
+        return valid_text(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

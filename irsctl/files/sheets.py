@@ -22,7 +22,9 @@ _NUMBER = re.compile(
 _SPELLINGS = {"deg": "deg|°", "°": "deg|°", "db": "db(?!m)"}
 _PLAIN = str.maketrans({"−": "-", "–": "-", "º": "°", "\u200b": None, "\ufeff": None})
 _UNIT_CELL = re.compile(r"[(\[]?(db|deg(rees?)?|°|rad(ians?)?|lin(ear)?|[kmg]?hz|m?[va]|%|-*)[)\]]?", re.I)
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|mittelwert|gesamt):?", re.I)
 _COMMENT = re.compile(r"```|%|!|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # but not a spreadsheet's error, such as #REF!
+_BLOCK_MARK = re.compile(r"(BEGIN|END)( \w+)?")
 _VERSION = re.compile(r"^\W*irsctl table version (\d{1,9})", re.I | re.M)
 
 
@@ -37,6 +39,11 @@ class Sheet:
 
     def has_numbers(self, column: int) -> bool:
         return any(parse_number(row[column]) for row in self.rows)
+
+    def refuse_totals(self) -> None:
+        """Refuse a spreadsheet's last row of sums or means, where any label would pass for data."""
+        for cell in filter(_TOTAL.fullmatch, self.rows[-1]):
+            raise InputError(f"{self.path}, line {self.lines[-1]} is a row of totals ({cell!r}): remove it")
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -94,6 +101,10 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
             )
         rows.append(cells + [""] * (len(header) - len(cells)))
         lines.append(line)
+    if not rows:
+        raise InputError(
+            f"{path} has only comments below its header: rows that start with #, % or ! are skipped"
+        )
     return Sheet(path, header, rows, lines)
 
 
@@ -115,7 +126,7 @@ def parse_number(cell: str) -> tuple[float, str] | None:
 
 def _is_block_mark(cells: list[str]) -> bool:
     """Network analysers put their data between the lines BEGIN and END."""
-    return bool(re.fullmatch(r"(BEGIN|END)( \w+)?", " ".join(cells), re.I))
+    return any(map(_BLOCK_MARK.fullmatch, cells)) and sum(map(bool, map(parse_number, cells))) < 2
 
 
 def split_rows(text: str, delimiter: str, path: FilePath) -> Iterator[tuple[int, list[str]]]:

@@ -88,7 +88,7 @@ def _option_line(path: FilePath, line: str) -> str:
 def pick_trace(path: FilePath, traces: Mapping[str, _Trace], parameter: str | None) -> _Trace:
     if parameter is None and len(traces) == 1:
         return next(iter(traces.values()))
-    if parameter not in traces:
+    if parameter is None or parameter not in traces:
         held = ", ".join(filter(None, traces)) or "one trace, with no name"
         remedy = f". Name the reflection after each file, as in --surface {path}:{min(traces)},..."
         raise InputError(

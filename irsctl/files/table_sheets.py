@@ -26,6 +26,7 @@ class _Point:
 def read_states(path: FilePath, parameter: str | None, frequency_ghz: float | None) -> ComplexArray:
     """Return S or N×S reflections. One sweep gives a single state."""
     sheet = read_sheet(path, is_header, _FORMS)
+    sheet.refuse_totals()
     columns = find_columns(sheet)
     elements = [0] * len(sheet.rows) if columns.element is None else sheet.integers(columns.element)
     hertz = _hertz(sheet, columns, elements, frequency_ghz)

@@ -74,7 +74,7 @@ def _names_files(value: object) -> bool:
 
 def _sources(path: FilePath | Sequence[FilePath], folder: Path) -> list[str]:
     """Return each file of a list, or of a text with commas that is not itself the name of a file."""
-    whole = [os.fspath(path)] if isinstance(path, str | os.PathLike) else list(map(os.fspath, path))
+    whole = [os.fspath(path)] if isinstance(path, str | os.PathLike) else [os.fspath(each) for each in path]
     for source in whole:
         if "\0" in source:
             raise InputError(f"surface is {printable(source, 80)}, which is not a path")

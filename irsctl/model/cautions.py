@@ -115,8 +115,8 @@ def other_settings(
     if any(solved.deltas) and not {"mode", *_DELTAS} & set(given):
         names.append("mode")
     if any(solved.deltas) and (scored.mode in ERROR_MODES or "mode" in names):
-        names += [] if "delta" in given else _DELTAS
-        names += ["outage"] if solved.mode == "outage" else []
+        names += _DELTAS
+        names += ["outage"] if solved.mode == "outage" and scored.mode != "robust" else []
     changed = [name for name in names if name not in given and getattr(solved, name) != getattr(scored, name)]
     if not changed:
         return None

@@ -16,9 +16,17 @@ class FigureWarning(UserWarning):
     """A figure was computed as asked, but is unlikely to hold. The message names the remedy."""
 
 
+def valid_text(text: str) -> str:
+    """Return `text` without surrogates, in which Python keeps a file's name that the locale cannot decode."""
+    try:
+        return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    except UnicodeEncodeError:
+        return text.encode(errors="backslashreplace").decode()
+
+
 def printable(text: object, limit: int = 2000) -> str:
     """Return `text` on one line with control characters escaped, fit for a log or a terminal."""
-    whole = str(text)
+    whole = valid_text(str(text))
     shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in whole[:limit])
     return shown if len(whole) <= limit else f"{shown}..."
 

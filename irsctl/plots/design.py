@@ -27,7 +27,7 @@ def plot_design(
             f"columns is {printable(columns, 40)}, but must be a whole number from 1 to {len(design.theta)}"
         )
     figure = Picture(figsize=(12, 4), layout="constrained")
-    pattern, rates, convergence = figure.subplots(1, 3)
+    pattern, rates, convergence = figure.subplots(1, 3, gridspec_kw={"wspace": 0.08})
     _draw_pattern(pattern, design, columns or _squarest_columns(len(design.theta)))
     _draw_rates(rates, design)
     _draw_convergence(convergence, design)

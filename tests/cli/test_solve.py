@@ -1,14 +1,18 @@
 import csv
+import io
 import json
-import subprocess
 import sys
+import warnings
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.io
 
 import irsctl
+from irsctl.cli.app import main
 from tests.files.writers import random_arrays, write
 
 DATA = Path(__file__).parents[1] / "data"
@@ -16,11 +20,20 @@ ARRAYS = random_arrays()
 
 
 def run(*arguments, status=0):
-    command = [sys.executable, "-m", "irsctl", "solve", *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=250)
-    assert result.returncode == status, result.stderr
-    assert "Traceback" not in result.stderr
-    return result
+    """Run the command in this process, which spares each test an interpreter's start-up."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        warnings.catch_warnings(),
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
+        warnings.simplefilter("default", irsctl.FigureWarning)
+        patch.setattr(sys, "argv", ["irsctl", "solve", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+    assert ended.value.code == status, err.getvalue()
+    return SimpleNamespace(stdout=out.getvalue(), stderr=err.getvalue())
 
 
 def test_the_written_design_has_the_reported_rate(tmp_path):
@@ -85,6 +98,57 @@ def test_normalised_gains_get_a_warning(tmp_path):
     assert run(path, "--noise-dbm", 30, "--power-dbm", 30).stderr == ""
 
 
+def test_each_warning_is_one_line_and_is_in_the_json(tmp_path):
+    np.save(tmp_path / "active.npy", [2, -2])
+    path = write(tmp_path, "npz", random_arrays(draws=(3,)))
+    result = run(path, "--delta", 0.02, "--surface", tmp_path / "active.npy", "--json")
+    lines = [line for line in result.stderr.splitlines() if "Solving" not in line]
+    assert [line[:34] for line in lines] == [
+        "irsctl: warning: mode 'perfect' ig",
+        "irsctl: warning: surface has an am",
+    ]
+    assert "ignores delta" in json.loads(result.stdout)["warning"]
+
+
+def test_subcarriers_several_eves_and_fairness(tmp_path):
+    arrays = random_arrays(("G", "users", "eves"), draws=(3,), M=4, E=2) | {"frequencies": [1e9, 2e9, 3e9]}
+    path, flags = (
+        write(tmp_path, "v7", arrays),
+        ["--eve-antennas", 2, "--eve-cancels", "--objective", "max-min"],
+    )
+    report = json.loads(run(path, *flags, "--json", "--out", tmp_path / "design.mat").stdout)
+    design = irsctl.load_design(tmp_path / "design.mat")
+    assert (report["F"], report["E"], design.W.shape, design.frequencies[2]) == (3, 2, (3, 4, 2), 3e9)
+    assert design.settings == irsctl.Settings(eve_antennas=2, eve_cancels=True, objective="max-min")
+    assert report["least_weighted_rate"] == min(design.secrecy_rates) > 0
+    text = run(path, *flags).stdout
+    assert "K=2, E=2, F=3" in text
+    assert f"least secrecy rate  {min(design.secrecy_rates):.4f}" in text
+    assert "use mode 'outage'" in run(path, "--mode", "robust", status=2).stderr
+    assert "infeasible" in run(path, "--min-rate", "0,50").stdout
+
+
+def test_sweeps_are_read_at_the_carrier_of_the_flag_or_of_the_config(tmp_path):
+    for state, degrees in enumerate((0, 120)):
+        (tmp_path / f"{state}.s1p").write_text(f"# GHz S MA R 50\n5 1 {degrees}\n6 1 {degrees + 40}")
+    (tmp_path / "lab.toml").write_text('surface = "0.s1p,1.s1p"\nfrequency_ghz = 5.25')
+    path, sweeps = write(tmp_path, "npz", ARRAYS), ["--surface", f"{tmp_path}/0.s1p,{tmp_path}/1.s1p"]
+    config, carrier = ["--config", tmp_path / "lab.toml"], ["--frequency-ghz", 5.5]
+    for flags, turn in ((sweeps + carrier, 20), (config, 10), (config + carrier, 20), (config + sweeps, 10)):
+        table = json.loads(run(path, *flags, "--json").stdout)["settings"]["surface"]
+        assert np.degrees(np.arctan2(table["imag"], table["real"])) == pytest.approx([turn, 120 + turn])
+    assert "--frequency-ghz" in run(path, *sweeps, status=2).stderr
+    assert "--surface" in run(path, *carrier, status=2).stderr
+
+
+@pytest.mark.slow
+def test_a_plot_is_written(tmp_path):
+    result = run(write(tmp_path, "npz", random_arrays(draws=(2,))), "--plot", tmp_path / "design.svg")
+    assert "design.svg" in result.stdout
+    assert "Draw 0 of 2" in (tmp_path / "design.svg").read_text()
+
+
+@pytest.mark.slow
 def test_the_papers_method_shows_progress(tmp_path):
     result = run(write(tmp_path, "npz", random_arrays(M=2, N=2, K=1)), "--method", "paper", "--json")
     assert "iteration 1" in result.stderr
@@ -95,11 +159,14 @@ def test_bad_input_exits_with_2_and_loses_nothing(tmp_path):
     path = write(tmp_path, "npz", random_arrays(("G", "users")))
     before = path.read_bytes()
     (tmp_path / "lab.toml").write_text("power_dmb = 20")
+    (tmp_path / "t.csv").write_text("deg\n0\n180")
     for arguments, message in (
         (["--out", path], "would overwrite the channel"),
         (["--out", tmp_path / "design.txt"], ".npz, .mat, .json, .csv"),
         (["--config", tmp_path / "lab.toml"], "Did you mean 'power_dbm'"),
         (["--array", "Hr"], "like --array users=Hr"),
+        (["--plot", tmp_path / "design.txt"], ".png, .svg, .pdf"),
+        (["--surface", tmp_path / "t.csv", "--out", tmp_path / "t.csv"], "would overwrite the table"),
         (["--json"], "eve is missing"),
     ):
         result = run(path, *arguments, status=2)

@@ -125,6 +125,8 @@ def test_varactor():
         (CLEAN + "2,nan,0", "line 4: 'dB' is 'nan'"),
         (CLEAN + "#REF!,0,0", "line 4"),
         ("Zustand,dB,deg\n1,0,0\n0,0,180", "no column headed state"),
+        ("state,dB,deg\noff,-1,0\non,-1,180\nTotal,-2,180", "line 4 is a row of totals"),
+        ("state,dB,deg\n#0,-1,0\n#1,-1,180", "only comments"),
         (CLEAN + "2,,0", "line 4"),
         (CLEAN + "2,-1,5,90", "decimal commas"),
         (CLEAN + "2,-1,3 rad", "unit"),

@@ -2,11 +2,14 @@ import math
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 from scipy.stats import norm
 
 from irsctl import Channel, InputError, Settings
+from irsctl.model.design import merit
 from irsctl.model.errors import printable
 from irsctl.model.surface import ideal_states, varactor_states, with_stuck_elements
+from tests.files.test_designs import SAMPLE
 
 FACTORED = {"G": np.ones((4, 3)), "users": np.ones((2, 4)), "eve": np.ones(4)}
 
@@ -64,6 +67,15 @@ def test_a_channel_keeps_its_own_copy():
         ({"surface": [170, -10]}, "not dB"),
         ({"deadline_us": 0}, "deadline_us"),
         ({"seed": -1}, "seed"),
+        ({"outage": 0}, "outage"),
+        ({"objective": "maxmin"}, "Did you mean 'max-min'"),
+        ({"min_rate": -1}, "min_rate"),
+        ({"min_rate": [0, 1], "objective": "max-min"}, "min_rate needs objective 'sum'"),
+        ({"eve_antennas": 0}, "eve_antennas"),
+        ({"eve_cancels": "no"}, "true or false"),
+        ({"method": "closed-form", "mode": "robust"}, "use method 'native' or 'paper'"),
+        ({"method": "closed-form", "mode": "unknown-eve"}, "use method 'native' or 'paper'"),
+        ({"method": "paper", "mode": "outage"}, "use method 'native'$"),
     ],
 )
 def test_a_bad_setting_is_named(change, cause):
@@ -72,11 +84,70 @@ def test_a_bad_setting_is_named(change, cause):
 
 
 @pytest.mark.parametrize(
-    "change", [{"weights": [1, 2, 3]}, {"noise_dbm": [1, 2, 3]}, {"surface": np.ones((5, 2))}]
+    "change",
+    [
+        {"weights": [1, 2, 3]},
+        {"min_rate": [1, 2, 3]},
+        {"eve_antennas": 2},
+        {"noise_dbm": [1, 2, 3]},
+        {"surface": np.ones((5, 2))},
+    ],
 )
 def test_settings_for_other_sizes_are_refused(change):
     with pytest.raises(InputError, match=next(iter(change))):
         Settings(**change).check_fits(Channel(**FACTORED))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "change"),
+    [
+        ({name: [array] for name, array in FACTORED.items()} | {"frequencies": [5.5e9]}, {}),
+        (FACTORED | {"eve": None, "eves": np.ones((2, 4))}, {}),
+        (FACTORED | {"eve": None, "eves": np.ones((2, 4))}, {"eve_antennas": 2}),
+        (FACTORED, {"eve_cancels": True}),
+        (FACTORED, {"objective": "max-min"}),
+        (FACTORED, {"min_rate": [0, 1]}),
+    ],
+)
+def test_what_cannot_serve_the_general_problem_names_what_can(arrays, change):
+    channel = Channel(**arrays)
+    for mode in ("perfect", "sum-rate", "outage"):
+        Settings(mode=mode, **change).check_fits(channel)
+    assert not Settings(**change).is_basic(channel)
+    assert Settings(min_rate=[0, 0]).is_basic(Channel(**FACTORED))
+    for mode in ("robust", "unknown-eve"):
+        with pytest.raises(InputError, match="use mode 'outage'"):
+            Settings(mode=mode, **change).check_fits(channel)
+    for method in ("paper", "closed-form"):
+        with pytest.raises(InputError, match="use method 'native'"):
+            Settings(method=method, **change).check_fits(channel)
+
+
+def test_stored_settings_have_new_names_only_when_they_are_used():
+    new = {"outage", "objective", "min_rate", "eve_antennas", "eve_cancels"}
+    assert Settings().to_plain().keys() - Settings().to_stored().keys() == new
+    settings = Settings(outage=0.1, min_rate=[1, 0], eve_antennas=2, eve_cancels=True)
+    assert Settings.from_plain(settings.to_stored()) == settings
+
+
+def test_merit_follows_the_objective():
+    def of(rates, **settings):
+        return merit(replace(SAMPLE, secrecy_rates=np.array(rates)), Settings(**settings))
+
+    assert of([1, 5], weights=[2, 1]) == 7
+    assert of([1, 5], weights=[2, 1], objective="max-min") == 2
+    assert of([0, 5], weights=[0, 1], objective="max-min") == of([0, 5], weights=[0, 1], min_rate=1) == 5
+    assert of([1, 1], min_rate=1) > of([0.9, 50], min_rate=1) > of([0.5, 90], min_rate=1)
+
+
+def test_a_design_and_a_channel_print_briefly():
+    large = replace(
+        SAMPLE, W=np.ones((256, 64)), rates=np.ones(64), secrecy_rates=np.ones(64), note="\x1b[2J"
+    )
+    assert str(large).startswith("Design: ssr 1.5000 bit/s/Hz, status deadline\n")
+    assert len(repr(large)) < 400
+    assert "\x1b" not in repr(large)
+    assert repr(Channel(**FACTORED)) == "Channel(M=3, N=4, K=2: G, users, eve)"
 
 
 def test_settings_survive_plain_form():
@@ -89,12 +160,14 @@ def test_settings_survive_plain_form():
 def test_derived_settings():
     settings = Settings(mode="robust", noise_dbm=[-60, -90], leakage_prob=1e-3, blocklength=400, qos=2)
     np.testing.assert_allclose(settings.noise_w(2), [1e-9, 1e-12, 1e-12])
-    assert settings.backoffs == pytest.approx(norm.isf([1e-5, 1e-3]) / 20)
+    assert settings.dispersion_penalties == pytest.approx(norm.isf([1e-5, 1e-3]) / 20)
+    assert settings.backoffs == settings.dispersion_penalties
     assert (settings.deltas, Settings().deltas) == ((0.02, 0.02), (0, 0))
+    assert Settings(mode="outage", eve_delta=0.3).deltas == (0.02, 0.3)
     sinr = settings.target_sinr
-    assert np.log1p(sinr) - settings.backoffs[0] * np.sqrt(2 * sinr / (1 + sinr)) == pytest.approx(
-        2 * np.log(2)
-    )
+    assert np.log1p(sinr) - settings.dispersion_penalties[0] * np.sqrt(
+        2 * sinr / (1 + sinr)
+    ) == pytest.approx(2 * np.log(2))
 
 
 def test_tables():
