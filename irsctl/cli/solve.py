@@ -104,10 +104,7 @@ def _settings(config: Path | None, changes: dict[str, Any]) -> Settings:
         return Settings().replace(**loaded)
     from irsctl.daemon.config import load_settings
 
-    loaded = dict(changes)
-    load_surface_flag(loaded, {})
-    cleared = {"bits": None, "surface": None} if changes.keys() & {"bits", "surface"} else {}
-    return Settings().replace(**load_settings(config) | cleared | loaded)
+    return Settings().replace(**load_settings(config, changes))
 
 
 def _refuse_overwriting(outputs: list[Path], inputs: Iterable[str], what: str) -> None:

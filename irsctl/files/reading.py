@@ -1,5 +1,0 @@
-"""Moved to irsctl.files.options."""
-
-from irsctl.files.options import LoadOptions
-
-Reading = LoadOptions
