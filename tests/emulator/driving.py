@@ -37,8 +37,8 @@ def random_pattern(seed, elements=16, bits=2):
     return bytes(random.Random(seed).choices(range(2**bits), k=elements))
 
 
-def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_S
+def eventually(condition, seconds=PATIENCE_S):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.002)

@@ -1,69 +1,147 @@
 """The STM32F405 image, built with the cross compiler and run under QEMU."""
 
-import os
+import itertools
 import re
 import shutil
 import subprocess
-from contextlib import closing
-from pathlib import Path
+from collections import Counter
+from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
-from irsctl import Channel
 from irsctl.boards.config import BoardConfig, open_board
 from irsctl.boards.waiting import wait_for
 from irsctl.emulator.daemon import RunningDaemon
+from irsctl.measure.soak import SOLVER_FLAGS
 from tests.boards.test_conformance import outcomes_at
+from tests.emulator.driving import latch, random_pattern
+from tests.firmware.chips import FOLDER, decide, make, require, shift_register_outputs
 
-FOLDER = Path(__file__).parents[2] / "firmware_proto"
+pytestmark = pytest.mark.system
+
 ELEMENTS, BITS = 20, 2
-DISABLE, LATCH, CLOCK, DATA = (1 << pin for pin in (3, 4, 5, 7))
+DEFAULT_PINS = {"DATA": "A7", "CLOCK": "A5", "LATCH": "A4", "DISABLE": "A6", "TX": "B6", "RX": "B7"}
+MODER, BSRR, AFRL, AFRH = 0x00, 0x18, 0x20, 0x24
 
 
-@pytest.fixture(scope="module")
-def image(tmp_path_factory):
-    missing = [tool for tool in ("make", "arm-none-eabi-gcc", "qemu-system-arm") if not shutil.which(tool)]
-    if missing:
-        reason = f"needs {', '.join(missing)}: apt install make gcc-arm-none-eabi qemu-system-arm"
-        (pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip)(reason)
-    build = tmp_path_factory.mktemp("stm32")
-    make = ["make", "-s", "-C", FOLDER, "stm32", f"BUILD={build}", f"ELEMENTS={ELEMENTS}", f"BITS={BITS}"]
-    subprocess.run(make, check=True)
-    return build / "stm32f405" / "irsp.elf"
+def build(target, folder=FOLDER):
+    require("gcc-arm-none-eabi qemu-system-arm", "make", "arm-none-eabi-gcc", "qemu-system-arm")
+    make("stm32", f"BUILD={target}", f"ELEMENTS={ELEMENTS}", f"BITS={BITS}", folder=folder)
+    return target / "stm32f405" / "irsp.elf"
 
 
-@pytest.fixture
-def chip(image, tmp_path):
+def build_with_pins(target, usart, pins):
+    folder = shutil.copytree(FOLDER, target / "source", ignore=shutil.ignore_patterns("build"))
+    choices = [f"#define PIN_{job} P{pin[0]}({pin[1:]})\n" for job, pin in pins.items()]
+    (folder / "ports/stm32f405/pins.h").write_text("".join([f"#define HOST_USART {usart}\n", *choices]))
+    return build(target, folder)
+
+
+@contextmanager
+def running(image, log, usart=1, pins=DEFAULT_PINS):
     """QEMU has no model of the GPIO ports, but logs each write to them."""
     command = ["qemu-system-arm", "-M", "netduinoplus2", "-display", "none", "-monitor", "stdio"]
-    command += ["-serial", "pty", "-kernel", image, "-d", "unimp", "-D", tmp_path / "log"]
+    command += ["-serial", "null"] * (usart - 1) + [
+        "-serial",
+        "pty",
+        "-kernel",
+        image,
+        "-d",
+        "unimp",
+        "-D",
+        log,
+    ]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(command, text=True, bufsize=1, **pipes) as qemu:
+
+        def said(pattern):
+            return next(found[1] for line in qemu.stdout if (found := re.search(pattern, line)))
+
+        def word_at(address):
+            qemu.stdin.write(f"x /1wx {address:#x}\n")
+            return int(said(rf"{address:x}: (0x\w+)"), 16)
+
         try:
-            port = next(found[0] for line in qemu.stdout if (found := re.search(r"/dev/\S+", line)))
             yield SimpleNamespace(
-                port=port,
+                port=said(r"(/dev/\S+)"),
                 reset=lambda: qemu.stdin.write("system_reset\n"),
-                outputs=lambda: shift_register_outputs((tmp_path / "log").read_text()),
+                word_at=word_at,
+                outputs=lambda: shift_register_outputs(levels(log, pins), ELEMENTS, BITS),
             )
         finally:
             qemu.kill()
 
 
-def shift_register_outputs(log):
-    """Return the states on the outputs of a chain of 74HC595s, or None while they are disabled."""
-    pins, shifted, latched = 0, "", ""
-    for value in re.findall(r"GPIOA: .* write \(size 4, offset 0x0*18, value (0x\w{8})\)", log):
-        before, pins = pins, pins & ~(int(value, 16) >> 16) | int(value, 16) & 0xFFFF
-        if pins & ~before & CLOCK:
-            shifted = (shifted + ("1" if before & DATA else "0"))[-ELEMENTS * BITS :]
-        if pins & ~before & LATCH:
-            latched = shifted
-    if pins & DISABLE or not latched:
-        return None
-    return bytes(int(latched[at : at + BITS], 2) for at in range(0, len(latched), BITS))
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("stm32"))
+
+
+@pytest.fixture
+def chip(image, tmp_path):
+    with running(image, tmp_path / "log") as started:
+        yield started
+
+
+def gpio_writes(log):
+    form = r"GPIO(\w): .* write \(size 4, offset (0x\w+), value (0x\w{8})\)"
+    return [(port, int(at, 16), int(value, 16)) for port, at, value in re.findall(form, log.read_text())]
+
+
+def levels(log, pins):
+    ports = Counter({pins["DISABLE"][0]: 1 << int(pins["DISABLE"][1:])})  # it has a pull-up
+    for port, offset, value in gpio_writes(log):
+        if offset == BSRR:
+            ports[port] = ports[port] & ~(value >> 16) | value & 0xFFFF
+            jobs = (pins[job] for job in ("DATA", "CLOCK", "LATCH", "DISABLE"))
+            yield tuple(ports[pin[0]] >> int(pin[1:]) & 1 for pin in jobs)
+
+
+def pins_in_use(log):
+    """Return what each pin was made. A register reads as 0 here, so each write shows one pin's field."""
+    registers = Counter()
+    for port, offset, value in gpio_writes(log):
+        registers[port, offset] |= value
+    uses = {}
+    for port, number in itertools.product("ABCDE", range(16)):
+        function = registers[port, AFRH if number > 7 else AFRL] >> 4 * (number % 8) & 15
+        if mode := registers[port, MODER] >> 2 * number & 3:
+            uses[f"{port}{number}"] = {1: "output", 2: f"AF{function}"}[mode]
+    return uses
+
+
+@pytest.mark.parametrize(
+    ("usart", "function", "pins"),
+    [
+        (1, "AF7", DEFAULT_PINS),
+        (3, "AF7", DEFAULT_PINS | {"TX": "B10", "RX": "B11"}),
+        (6, "AF8", {"DATA": "B15", "CLOCK": "E0", "LATCH": "D9", "DISABLE": "C3", "TX": "C6", "RX": "C7"}),
+    ],
+)
+def test_it_uses_the_chosen_pins_and_no_others(image, tmp_path, usart, function, pins):
+    if pins is not DEFAULT_PINS:
+        image = build_with_pins(tmp_path, usart, pins)
+    pattern = random_pattern(1, ELEMENTS, BITS)
+    with (
+        running(image, tmp_path / "log", usart, pins) as chip,
+        closing(open_board(BoardConfig(port=chip.port, timeout_ms=2000, watchdog_ms=0))) as board,
+    ):
+        assert any(latch(board, pattern) == pattern == chip.outputs() for _ in range(20))
+    expected = {pin: function if job in ("TX", "RX") else "output" for job, pin in pins.items()}
+    assert pins_in_use(tmp_path / "log") == expected
+
+
+@pytest.mark.parametrize(("change", "message"), [({"TX": "B10"}, "cannot use"), ({"DATA": "B7"}, "two jobs")])
+def test_pins_that_cannot_work_stop_the_build(tmp_path, change, message):
+    with pytest.raises(AssertionError, match=message):
+        build_with_pins(tmp_path, 1, DEFAULT_PINS | change)
+
+
+def test_it_puts_its_own_vector_table_in_force(chip):
+    with closing(open_board(BoardConfig(port=chip.port, timeout_ms=2000), passive=True)) as board:
+        assert wait_for(board, lambda: board.confirmed, 60)
+    assert chip.word_at(0xE000ED08) == 0x08000000  # VTOR, which a reset leaves at 0
 
 
 def test_the_image_passes_the_conformance_check(chip):
@@ -72,23 +150,8 @@ def test_the_image_passes_the_conformance_check(chip):
     assert len(outcomes) == 10
 
 
-def random_channel(seed):
-    rng = np.random.default_rng(seed)
-
-    def gains(*shape):
-        return 1e-3 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
-
-    return Channel(G=gains(ELEMENTS, 4), users=gains(2, ELEMENTS), eve=gains(ELEMENTS))
-
-
-def decide(daemon, client, seed):
-    """Return the states of a decision that took the pattern to the board."""
-    daemon.wait_for(lambda status: status.board.states)
-    return bytes(client.receive_decision(client.send_estimate(random_channel(seed))).states)
-
-
 def test_the_daemon_drives_the_pins_through_a_reset_and_a_kill(chip):
-    flags = {"port": chip.port, "timeout_ms": 1000, "watchdog_ms": 2000, "stale_ms": 120_000}
+    flags = {"port": chip.port, "timeout_ms": 1000, "watchdog_ms": 2000, "stale_ms": 120_000, **SOLVER_FLAGS}
     with RunningDaemon(**flags) as daemon:
         client = daemon.client()
         patterns = set()

@@ -17,18 +17,10 @@ static void reboot(void) {
     }
 }
 
-void on_reset(void) {
-    const uint32_t *from = data_image;
-    for (uint32_t *to = data_start; to != data_end; to++) *to = *from++;
-    for (uint32_t *to = bss_start; to != bss_end; to++) *to = 0;
-    main();
-    reboot();
-}
-
 /* Any exception that is not listed becomes a hard fault, by way of its null vector. */
 __attribute__((section(".vectors"), used)) static const struct {
     uint32_t *stack;
-    void (*handlers[SYSTEM_VECTORS + USART1_IRQ + 1])(void);
+    void (*handlers[SYSTEM_VECTORS + USART_IRQ + 1])(void);
 } vectors = {
     stack_top,
     {
@@ -36,9 +28,22 @@ __attribute__((section(".vectors"), used)) static const struct {
         reboot, /* non-maskable interrupt */
         reboot, /* hard fault */
         [SYSTICK_VECTOR] = on_millisecond,
-        [SYSTEM_VECTORS + USART1_IRQ] = on_uart,
+        [SYSTEM_VECTORS + USART_IRQ] = on_uart,
     },
 };
+
+void on_reset(void) {
+    /* After a DFU upload, ST's bootloader jumps here with its own vectors, and perhaps interrupts. */
+    for (uint32_t irq = 0; irq < NVIC_IRQ_COUNT; irq += 32) NVIC_ICER(irq) = ~0u;
+    SCB_VTOR = (uint32_t)&vectors;
+    __asm__ volatile("dsb\nisb" ::: "memory");
+
+    const uint32_t *from = data_image;
+    for (uint32_t *to = data_start; to != data_end; to++) *to = *from++;
+    for (uint32_t *to = bss_start; to != bss_end; to++) *to = 0;
+    main();
+    reboot();
+}
 
 /* The compiler calls these two to copy and clear structures. `volatile` stops it calling them from here. */
 void *memcpy(void *to, const void *from, size_t size) {
