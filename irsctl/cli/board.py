@@ -130,7 +130,11 @@ def set_pattern(
         str | None, typer.Argument(help=f"Hex, or one of {', '.join(patterns.TEST_PATTERNS)}.")
     ] = None,
     file: Annotated[
-        str | None, typer.Option(help="A text or CSV file with a state for each element, or with 0x and hex.")
+        str | None,
+        typer.Option(help="A file of states or hex patterns, or a design from `irsctl solve --out`."),
+    ] = None,
+    pick: Annotated[
+        int | None, typer.Option(help="Which pattern of a file that holds several, counted from 1.")
     ] = None,
     wait: Wait = None,
     as_json: JsonFlag = False,
@@ -141,12 +145,16 @@ def set_pattern(
     """
     if (pattern is None) == (file is None):
         raise InputError(f"give either --file or a pattern: hex, or {', '.join(patterns.TEST_PATTERNS)}")
+    if pick is not None and file is None:
+        raise InputError("pick chooses among the patterns of a file, so it goes with --file")
     config = _config(board_changes)
     # Look first, so that a pattern that does not fit leaves the watchdog as it was.
     with closing(open_board(config, passive=True)) as board:
         info = _connect(board, wait)
     states = (
-        patterns.parse_pattern(pattern or "", info) if file is None else patterns.load_pattern(file, info)
+        patterns.parse_pattern(pattern or "", info)
+        if file is None
+        else patterns.load_pattern(file, info, pick)
     )
     with closing(open_board(config)) as board:
         _connect(board, wait)
