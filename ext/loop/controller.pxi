@@ -10,7 +10,6 @@ from irsctl.wire.messages import VERSION, Hold, Probe
 
 cdef enum:
     REPEAT_NS = 100 * MS
-    CLOCK_SLACK_NS = 20 * MS  # clocks that NTP keeps differ by less
 
 # The events of every cycle. Counting them in the tally's dictionary would allocate.
 ctypedef struct cycle_counts:
@@ -79,21 +78,14 @@ cdef class Controller:
 
     cpdef offer(self, Arrival arrival):
         """Take an estimate in place of any older one, or count why not."""
-        mismatch = self.planner.mismatch_of(arrival)
-        if mismatch is not None:
-            return self.tally.refuse(mismatch[0], arrival.seq, mismatch[1])
-        cdef int64_t life_ns = self.planner.stale_ns - arrival.age
-        if life_ns < 0:
-            return self._refuse_as_stale(arrival)
-        if arrival.ahead_ns > min(self.planner.stale_ns // 10, <int64_t>CLOCK_SLACK_NS):
-            self._note_clock_ahead(arrival)
-        arrival.fresh_until = arrival.received + life_ns
+        if not admit(arrival, self.planner, self.tally):
+            return
         if self._sent is not None or self._wanted is not None:
             self._outpaced = True
         self._add(arrival)
 
     def note_suspension(self, int64_t span_ns):
-        """Age the estimates by a time in which the machine was suspended, and the loop's clock stood still."""
+        """Age the estimates by a time in which the machine, and so the loop's clock, was suspended."""
         self._move_deadlines(-span_ns)
 
     def configure(self, changes):
@@ -150,10 +142,10 @@ cdef class Controller:
             if self._landed is not None or wanted is not None:
                 self._forget_flight()
             return self._hold_for_estimate(now, arrival)
-        if wanted is None and shown is not None and shown.better is not None and self._planned is shown.arrival:
+        if wanted is None and shown is not None and shown.better is not None and shown.arrival is arrival:
             if now < shown.better_pays_ns:
                 self._switch_ns = shown.better_pays_ns
-            elif shown.arrival is arrival and shown.settings is planner.settings:
+            elif shown.settings is planner.settings:
                 wanted = self._wanted = shown.better
                 shown.better = None
         if wanted is not None and wanted.arrival is arrival:
@@ -203,7 +195,7 @@ cdef class Controller:
             self._add_row(plan, SWITCHING if switching else UNCHANGED, now, call_ns)
 
     def hold_during_solve(self, int64_t now):
-        """Return the hold or the renewal, if any, that is due while a long solve keeps `step` from returning."""
+        """Return any hold or renewal that is due while a long solve keeps `step` from returning."""
         if self.board.confirmed is None:
             return self._hold_for_board(now)
         if not self._decision_stands(now):
@@ -218,22 +210,6 @@ cdef class Controller:
         if overtaken is not None and overtaken.sounding is not None and not overtaken.solved:
             self.sounder.solved(overtaken.seq)
 
-    cdef _refuse_as_stale(self, Arrival arrival):
-        if arrival.age > arrival.transport:
-            cause = "It waited while the daemon was paused"
-        else:
-            cause = "Is its time_ns Unix time, and do the clocks agree?"
-        limit = self.planner.options.stale_ms
-        reason = f"it is stale, as it is {arrival.age // MS} ms old and stale_ms is {limit:g}. {cause}"
-        self.tally.refuse_as_stale(arrival.seq, reason)
-
-    cdef _note_clock_ahead(self, Arrival arrival):
-        self.tally.counters["clock_ahead"] += 1
-        self.tally.notices.append(
-            f"estimate {arrival.seq} has a time_ns {arrival.ahead_ns // MS} ms in the future, so its age in "
-            "transit cannot be checked. Is it Unix time in nanoseconds, and is the estimator's clock ahead?"
-        )
-
     cdef _move_deadlines(self, int64_t later_ns):
         cdef Arrival arrival, in_force = None if self._decided is None else self._decided.arrival
         for arrival in {self.arrivals.newest, self.arrivals.reserve, in_force}:
@@ -244,9 +220,9 @@ cdef class Controller:
 
     cdef bint _decision_stands(self, int64_t now) except -1:
         cdef Plan decided = self._decided
-        return (
-            decided is not None and decided.pattern == self.board.confirmed and now <= decided.arrival.fresh_until
-        )
+        if decided is None:
+            return False
+        return decided.pattern == self.board.confirmed and now <= decided.arrival.fresh_until
 
     cdef int64_t _trusted_until_ns(self, int64_t now) noexcept:
         """Return when beams must be off the air for the board's watchdog. Its fall-back is a latch too."""
@@ -291,8 +267,8 @@ cdef class Controller:
         cdef bint wait, switching = self.board.in_flight is not None or self._wanted is not None
         if switching:
             # Unless estimates outpace the board, this one's own pattern lands before the next is here.
-            wait = planner.wait_for_board or planner.guard.guard_ns or not (self._outpaced or self._was_outpaced)
-            if wait or not planner.covers(arrival, confirmed):
+            wait = planner.wait_for_board or not (self._outpaced or self._was_outpaced)
+            if wait or planner.guard.guard_ns or not planner.covers(arrival, confirmed):
                 if decided is not None and now <= decided.arrival.fresh_until:
                     return None
                 return self._hold(
@@ -392,10 +368,10 @@ cdef class Controller:
         self._planned, self._ready = None, None
         self.sounder.abandon("another board was plugged in", now)
         self._follow_sounder()
-        if not first:
-            self.arrivals.newest = None
-            self.arrivals.drop_reserve()
         cdef Arrivals arrivals = self.arrivals
+        if not first:
+            arrivals.newest = None
+            arrivals.drop_reserve()
         while arrivals.newest is not None and (mismatch := self.planner.mismatch_of(arrivals.newest)):
             arrivals.reject_newest(mismatch[0], mismatch[1])
         if arrivals.reserve is not None and self.planner.mismatch_of(arrivals.reserve):
