@@ -1,6 +1,5 @@
 """The ways in which irsctl refuses, fails or warns, and safe quoting of other people's text."""
 
-import difflib
 from collections.abc import Iterable
 
 
@@ -33,5 +32,7 @@ def printable(text: object, limit: int = 2000) -> str:
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for a near miss, and otherwise nothing."""
+    import difflib  # not at the top, which runs before the command can take charge of Ctrl-C
+
     close = difflib.get_close_matches(str(word)[:100].lower(), list(choices), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""

@@ -27,6 +27,27 @@ def test_links_and_permissions_are_kept(tmp_path):
     assert (tmp_path / "file").stat().st_mode & 0o777 == 0o600
 
 
+def test_permissions_are_kept_whatever_the_umask(tmp_path):
+    write_text(tmp_path / "file", "old")
+    (tmp_path / "file").chmod(0o664)
+    before = os.umask(0o077)
+    try:
+        write_text(tmp_path / "file", "new")
+    finally:
+        os.umask(before)
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o664
+
+
+@pytest.mark.parametrize("protected", ["file", "."])
+def test_a_protected_file_is_not_replaced(tmp_path, monkeypatch, protected):
+    write_text(tmp_path / "file", "old")
+    # Root may write anything, so the system's answer is stood in for.
+    monkeypatch.setattr(os, "access", lambda path, _: not os.path.samefile(path, tmp_path / protected))
+    with pytest.raises(InputError, match="permission denied"):
+        write_text(tmp_path / "file", "new")
+    assert (tmp_path / "file").read_text() == "old"
+
+
 def test_refusals(tmp_path):
     write_text(tmp_path / "file", "old", overwrite=False)
     os.mkfifo(tmp_path / "pipe")

@@ -67,6 +67,7 @@ def test_a_channel_keeps_its_own_copy():
         ({"surface": [170, -10]}, "not dB"),
         ({"deadline_us": 0}, "deadline_us"),
         ({"seed": -1}, "seed"),
+        ({"mode": "robust", "eve_antennas": 2}, "several antennas.*use mode 'outage'"),
         ({"outage": 0}, "outage"),
         ({"objective": "maxmin"}, "Did you mean 'max-min'"),
         ({"min_rate": -1}, "min_rate"),
@@ -121,6 +122,37 @@ def test_what_cannot_serve_the_general_problem_names_what_can(arrays, change):
     for method in ("paper", "closed-form"):
         with pytest.raises(InputError, match="use method 'native'"):
             Settings(method=method, **change).check_fits(channel)
+
+
+@pytest.mark.parametrize("mode", ["perfect", "robust", "outage"])
+def test_secrecy_is_not_promised_without_eves_channel(mode):
+    with pytest.raises(InputError, match="eve is missing"):
+        Settings(mode=mode).check_fits(Channel(**FACTORED | {"eve": None}))
+
+
+def test_settings_in_words():
+    assert (
+        Settings(method="paper", bits=2).describe()
+        == "mode perfect, method paper, 2-bit phases, blocklength 100"
+    )
+    assert (
+        Settings(mode="robust")
+        .describe()
+        .endswith("continuous phases, blocklength 100, worst cases for δ=0.02")
+    )
+    threat = {"eve_delta": np.array(0.3), "eve_antennas": 4, "eve_cancels": True}
+    assert Settings(mode="outage", surface=[1, -1], objective="max-min", **threat).describe() == (
+        "mode outage, a table of 2 states, blocklength 100, outage 0.01 for δ=0.02 (Eve's 0.3), "
+        "4 antennas for each Eve, Eve cancels, max-min"
+    )
+
+
+def test_settings_in_a_wrong_form_are_refused():
+    with pytest.raises(InputError, match="not dict"):
+        Settings.combine({"bits": 1}, {})
+    for surface in ({"real": [1, -1]}, {"real": [1, -1], "imag": [[0, 0], [1, 1]]}):
+        with pytest.raises(InputError, match="real and imag"):
+            Settings.from_plain({"surface": surface})
 
 
 def test_stored_settings_have_new_names_only_when_they_are_used():
