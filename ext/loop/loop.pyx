@@ -1,4 +1,4 @@
-"""irsctl._native.loop: an estimate's way from the socket to the board and the subscribers, without the interpreter.
+"""irsctl._native.loop: an estimate's way from the socket to the board and the subscribers, without Python.
 
 The parts make one extension, so that they call each other directly and share few pages of code: each runs
 once in a cycle, on cold caches. Whatever is rare (a fault, a new layout, a sounding) calls into Python.

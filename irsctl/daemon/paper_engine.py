@@ -64,7 +64,7 @@ class PaperEngine:
             near, far = socket.socketpair()
             with near, far:
                 line = [sys.executable, "-P", "-m", __name__]
-                child = subprocess.Popen(line, stdin=far, env=environment, start_new_session=True)
+                child = subprocess.Popen(line, stdin=far.fileno(), env=environment, start_new_session=True)
                 link = Connection(near.detach())
         except OSError as error:
             raise RunError(f"cannot start a process for the paper's method: {error.strerror}") from None
