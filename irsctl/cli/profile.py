@@ -2,7 +2,8 @@
 
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,24 +13,30 @@ from rich.table import Table
 
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.client_options import client_flags
+from irsctl.cli.closed_loop import WORLD_FLAGS
 from irsctl.cli.daemon import LOOP_FLAGS
 from irsctl.cli.options import SETTING_FLAGS, Flag, JsonFlag, flag_group
 from irsctl.cli.output import console, print_json, progress_bar
+from irsctl.cli.page import check_address, page_beside, web_flags
 from irsctl.model.errors import InputError, RunError, printable
 
 if TYPE_CHECKING:
-    from irsctl.measure.latency.run import Run
+    from irsctl.measure.latency.run import OpenPage, Run
 
+_SCENARIO_FIELDS = {
+    "antennas": "M",
+    "users": "K",
+    "eves": "E",
+    "subcarriers": "F",
+    "model": "model",
+    "direct": "direct",
+}
 _LOAD_FLAGS = {
     "rate": Flag(float, "Estimates a second. Default 500, or what keeps a slow link half busy."),
     "correlation": Flag(
         float, "From one estimate to the next. Default 0.99, or 0.99 in 2 ms at a higher rate."
     ),
-    "antennas": Flag(int, "M. Default 10."),
-    "users": Flag(int, "K. Default 6."),
-    "model": Flag(str, "The channel model: rician (the default) or paper."),
-    "direct": Flag(bool, "Add direct paths from the base station."),
-    "cascaded": Flag(bool, "Send cascaded estimates instead of factored ones."),
+    **{name: WORLD_FLAGS[name] for name in (*_SCENARIO_FIELDS, "cascaded")},
 }
 _EMULATOR_FLAGS = {
     "elements": Flag(int, "N, of the emulated board. Default 16."),
@@ -42,7 +49,7 @@ _DAEMON_FLAGS = {
     "priority": Flag(int, "Ask for this real-time priority, from 1 to 99, for the daemon."),
     "spin_us": Flag(int, "How long the daemon stays awake after an estimate. Default 0."),
     "busy_poll": Flag(bool, "Have the daemon spin instead of sleeping."),
-    **{name: LOOP_FLAGS[name] for name in ("min_gain", "wait_for_board")},
+    **{name: LOOP_FLAGS[name] for name in ("min_gain", "wait_for_board", "guard_us")},
     "record": Flag(str, "Have the daemon record to this file, to see what recording costs."),
     **{name: Flag(flag.kind, flag.help) for name, flag in SETTING_FLAGS.items()},
 }
@@ -63,9 +70,10 @@ _SECONDS = (0.05, 3600)
 _WIDEST_TABLE = 200
 
 
+@web_flags
 @flag_group("daemon_flags", _DAEMON_FLAGS)
 @client_flags("control")
-@board_flags("flip", "rotate", "wiring", "tile_columns", "watchdog_ms")
+@board_flags("flip", "rotate", "wiring", "tile_columns", "watchdog_ms", "tiles", "polarisation")
 @flag_group("emulator", _EMULATOR_FLAGS)
 @flag_group("load", _LOAD_FLAGS)
 def command(
@@ -74,6 +82,7 @@ def command(
     board_changes: dict[str, Any],
     connection: dict[str, Any],
     daemon_flags: dict[str, Any],
+    web: dict[str, Any],
     seconds: Annotated[float, typer.Option(help="How long to measure the daemon. The relay adds to it.")] = 5,
     watch: Annotated[
         bool, typer.Option("--watch", help="Watch a running daemon, as --control implies. Sends it nothing.")
@@ -90,6 +99,7 @@ def command(
     """Measure the daemon's latency, stage by stage, beside a bare Python relay.
 
     It starts a daemon on an emulated board, or on --port, and sends it simulated estimates at a fixed rate.
+    With --web, the live page runs in every other turn, to show what it costs.
 
     \b
     Example:
@@ -98,8 +108,8 @@ def command(
       irsctl profile --watch
     """
     from irsctl.boards.config import check_range
-    from irsctl.files.atomic import check_writable
     from irsctl.measure.latency.report import report
+    from irsctl.model.atomic import check_writable
 
     check_range("seconds", seconds, *_SECONDS)
     if budget_us is not None:
@@ -107,18 +117,18 @@ def command(
     for path in filter(None, (plot, trace, daemon_flags.get("record"))):
         check_writable(path)
     if plot is not None:
-        from irsctl.measure.latency.plot import plot_format, write_plot
+        from irsctl.measure.latency.plot import write_plot
+        from irsctl.plots.saving import check_plot_path
 
-        plot_format(plot)
-    signal.signal(
-        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
-    )  # so that the children are stopped
+        check_plot_path(plot)
+    check_address(web)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that the children stop too
     if watch or connection:
-        if unused := [*load, *emulator, *board_changes, *daemon_flags]:
+        if unused := [*load, *emulator, *board_changes, *daemon_flags, *web]:
             raise InputError(f"--{unused[0].replace('_', '-')} cannot apply to a daemon that is only watched")
         measure = _watcher(seconds, connection)
     else:
-        measure = _profiler(seconds, load, emulator, board_changes, daemon_flags)
+        measure = _profiler(seconds, load, emulator, board_changes, daemon_flags, _page(web) if web else None)
     progress = progress_bar()
     # Drawn only between turns, as the bar's own thread would disturb the sender.
     progress.live.auto_refresh, progress.live.transient = False, True
@@ -155,17 +165,37 @@ def _watcher(seconds: float, connection: dict[str, Any]) -> Measure:
     return measure
 
 
+def _page(web: dict[str, Any]) -> "OpenPage":
+    @contextmanager
+    def open_page(control: str) -> Iterator[Callable[[bool], None]]:
+        with page_beside(web, {"control": control}, as_json=True) as page:
+            assert page is not None
+            page.wait_until_serving()
+            yield page.set_running
+
+    return open_page
+
+
 def _profiler(
     seconds: float,
     load: dict[str, Any],
     emulator: dict[str, Any],
     board: dict[str, Any],
     daemon_flags: dict[str, Any],
+    open_page: "OpenPage | None",
 ) -> Measure:
     from irsctl.boards.config import check_range
+    from irsctl.boards.registry import check_name, plain_name
     from irsctl.daemon.config import DaemonConfig
     from irsctl.measure.latency.run import DEFAULT_SCENARIO, Workload, profile
+    from irsctl.measure.relay import BOARDS
 
+    if (kind := plain_name(board.get("board", "irsp"))) not in BOARDS:
+        check_name(kind)
+        raise InputError(
+            f"the bare relay speaks only {' and '.join(BOARDS)}: for another board, start the daemon "
+            "yourself and use --watch"
+        )
     if "rate" in load:
         check_range("rate", load["rate"], 1, 1_000_000)
     values = {
@@ -175,19 +205,19 @@ def _profiler(
     config = DaemonConfig.from_plain({"port": "emulated", **board, **values})
     if config.process.record is not None and Path(config.process.record).exists():
         raise InputError(f"{config.process.record} already exists: record to another file")
-    names = {"antennas": "M", "users": "K", "model": "model", "direct": "direct"}
+    sizes = {field: load[flag] for flag, field in _SCENARIO_FIELDS.items() if flag in load}
     workload = Workload(
         seconds,
         load.get("rate"),
         load.get("correlation"),
-        replace(DEFAULT_SCENARIO, **{field: load[flag] for flag, field in names.items() if flag in load}),
+        replace(DEFAULT_SCENARIO, **sizes),
         load.get("cascaded", False),
         config.settings,
         board,
         emulator,
         daemon_flags,
     )
-    return lambda advance: profile(workload, advance)
+    return lambda advance: profile(workload, advance, open_page)
 
 
 def _show(figures: dict[str, Any]) -> None:
@@ -231,6 +261,11 @@ def _findings(figures: dict[str, Any]) -> list[str]:
     if ratio["p50"] is not None:
         lines.append(
             f"To the wire takes {ratio['p50']:.2f} times the floor at p50, {ratio['p99']:.2f} at p99."
+        )
+    if (page := figures["page"]) and page["ratio"]["p50"] is not None:
+        lines.append(
+            f"With the page running it takes {page['ratio']['p50']:.2f} times as long as without at p50, "
+            f"{page['ratio']['p99']:.2f} at p99."
         )
     if figures["patterns"] and not figures["stages_us"]["transport"]["count"]:
         lines.append("The estimates carry no time_ns, so nothing can be timed from when they were sent.")

@@ -4,6 +4,7 @@ The child reads the world's totals from standard input, and ends when that close
 """
 
 import contextlib
+import http.client
 import os
 import signal
 import socket
@@ -12,21 +13,24 @@ import sys
 import threading
 from collections.abc import Mapping
 from typing import Any, Self
+from urllib.parse import urlsplit
 
 import msgspec
 
-from irsctl.web.address import HostCheck
+from irsctl.web.address import HostCheck, url_of
 from irsctl.web.view import Truth
 from irsctl.wire.client import Client
 from irsctl.wire.messages import DEFAULT_CONTROL
 
 _INTERVAL_S, _TIMEOUT_S = 0.5, 3.0
+_START_S = 60.0
 
 
 class PageProcess:
     """Serves on `listener` the daemon that `Client(**connection)` reaches."""
 
     def __init__(self, listener: socket.socket, address: str | None, connection: Mapping[str, Any]) -> None:
+        self._url = urlsplit(url_of(listener))
         setup = msgspec.json.encode([listener.fileno(), address, connection]).decode()
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "irsctl.web.child", setup],
@@ -44,6 +48,14 @@ class PageProcess:
         """Pass on the fields of Truth. They are running totals, so nothing is lost if the child is behind."""
         with contextlib.suppress(BrokenPipeError):
             self._pipe.write(msgspec.json.encode(totals) + b"\n")
+
+    def wait_until_serving(self) -> None:
+        with contextlib.closing(http.client.HTTPConnection(self._url.netloc, timeout=_START_S)) as connection:
+            connection.request("GET", "/state")
+            connection.getresponse()
+
+    def set_running(self, running: bool) -> None:
+        self.process.send_signal(signal.SIGCONT if running else signal.SIGSTOP)
 
     def __enter__(self) -> Self:
         return self

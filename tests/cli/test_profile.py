@@ -8,6 +8,8 @@ import time
 import pytest
 from PIL import Image
 
+from irsctl import InputError
+from irsctl.cli.app import build
 from irsctl.simulation.scenario import Scenario
 from tests.cli.operating import irsctl, irsctl_json
 
@@ -19,11 +21,12 @@ def assert_ordered(figures):
     assert 0 <= figures["p50"] <= figures["p90"] <= figures["p99"] <= figures["p99.9"] <= figures["max"]
 
 
+@pytest.mark.slow
 def test_a_slow_link_is_found_and_blamed(tmp_path):
     plot, trace = tmp_path / "plot.png", tmp_path / "trace.json"
     report = irsctl_json(
         *("profile", "--seconds", 1.5, "--baud", 4800, "--rate", 50, *FAST_DRIFT),
-        *("--plot", plot, "--trace", trace, "--budget-us", 1e8, "--cpu", 60_000),
+        *("--plot", plot, "--trace", trace, "--budget-us", 1e8, "--cpu", 60_000, "--web-address", 0),
     )
     stages = report["stages_us"]
     for figures in (
@@ -42,6 +45,8 @@ def test_a_slow_link_is_found_and_blamed(tmp_path):
     assert report["estimates"] == report["superseded"] + stages["transport"]["count"]
     assert report["estimates"] == report["answer_us"]["count"]
     assert report["within_budget"] is True
+    counts = [report["page"][turns]["count"] for turns in ("open_us", "closed_us")]
+    assert sum(counts) == report["patterns"] > max(counts)
     assert report["setup"]["wire_stamp"] == "first byte"
     assert report["setup"]["realtime"]["cpu"].startswith("refused")
     assert min(report["rss_bytes"].values()) > 10e6
@@ -50,6 +55,7 @@ def test_a_slow_link_is_found_and_blamed(tmp_path):
     assert sum(event["name"] == "solve" for event in events) == stages["solve"]["count"]
 
 
+@pytest.mark.slow
 def test_a_missed_budget_exits_with_1_after_the_report_on_a_port(make_board):
     board = make_board(board="opensourceris")
     done = irsctl(
@@ -62,14 +68,30 @@ def test_a_missed_budget_exits_with_1_after_the_report_on_a_port(make_board):
         assert text in done.stdout
 
 
+@pytest.mark.slow
 def test_a_still_channel_gives_no_samples_and_so_meets_no_budget():
     done = irsctl(
-        "profile", "--seconds", 0.2, "--correlation", 1, "--min-gain", 1, "--budget-us", 1e8, status=1
+        "profile",
+        *(
+            "--seconds",
+            0.2,
+            "--correlation",
+            1,
+            "--min-gain",
+            1,
+            "--budget-us",
+            1e8,
+            "--method",
+            "closed-form",
+        ),
+        status=1,
     )
     assert "no sample" in done.stderr
     assert "Too few patterns" in done.stdout
+    assert "closed-form" in done.stdout
 
 
+@pytest.mark.slow
 def test_watching_a_daemon_sends_it_nothing(running_daemon):
     client, stop, sent = running_daemon.client(), threading.Event(), []
     assert (
@@ -105,9 +127,12 @@ def test_watching_a_daemon_sends_it_nothing(running_daemon):
         (("--elements", 0), "elements is 0"),
         (("--correlation", 2), "correlation is 2"),
         (("--trace", "/no/such/folder/trace.json"), "does not exist"),
+        (("--board", "openris"), "use --watch"),
         (("--watch", "--rate", 10), "--rate cannot apply"),
         (("--port", "/no/such/port", "--elements", 4), "a port is given"),
     ],
 )
-def test_bad_input_is_named(flags, cause):
-    assert cause in irsctl("profile", *flags, status=2).stderr
+def test_bad_input_is_named(flags, cause, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    with pytest.raises(InputError, match=cause):
+        build(("profile",))(["profile", *map(str, flags)], standalone_mode=False)

@@ -8,20 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from irsctl.files.atomic import atomic_write
 from irsctl.measure.latency.report import title
 from irsctl.measure.latency.run import Run
 from irsctl.measure.latency.samples import STAGES
-from irsctl.model.errors import InputError
-
-_FORMATS = ("png", "svg", "pdf")
-
-
-def plot_format(path: Path) -> str:
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in _FORMATS:
-        raise InputError(f"plot is {path}, but must end in .{', .'.join(_FORMATS)}")
-    return kind
+from irsctl.plots.saving import save_plot
 
 
 def write_plot(path: Path, run: Run, report: dict[str, Any]) -> None:
@@ -30,8 +20,7 @@ def write_plot(path: Path, run: Run, report: dict[str, Any]) -> None:
     _draw_breakdown(breakdown, report)
     _draw_tail(tail, run, report["budget_us"])
     figure.suptitle(title(report["setup"]), fontsize=10, parse_math=False)
-    with atomic_write(path) as file:
-        figure.savefig(file, format=plot_format(path), dpi=130)
+    save_plot(figure, path)
 
 
 def _draw_breakdown(axes: Axes, report: dict[str, Any]) -> None:

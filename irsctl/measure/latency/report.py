@@ -6,6 +6,7 @@ import numpy as np
 
 from irsctl.measure.latency.run import Run
 from irsctl.measure.latency.samples import Microseconds
+from irsctl.measure.relay import BOARDS
 
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "max": 100}
 
@@ -18,6 +19,7 @@ _REMEDIES = {
     "encode_write": "the daemon loses its core as it writes: try --cpu on an idle core, and --priority",
     "publish": "the daemon loses its core as it publishes: try --cpu on an idle core, and --priority",
 }
+_GUARD_REMEDY = "each pattern waits here for the guard: lower --guard-us, if the transmitter allows it"
 
 
 def summarise(durations: Microseconds, deadline_us: float | None = None) -> dict[str, Any]:
@@ -42,12 +44,14 @@ def report(run: Run, budget_us: float | None = None) -> dict[str, Any]:
     to_wire, relay = summarise(samples.to_wire_us(), deadline_us), summarise(run.relay_us, deadline_us)
     age = summarise(samples.age_us(), deadline_us)
     decisions = counters.get("decisions", 0) if samples.heard is None else len(samples.heard)
-    dominant = _greatest(stages, "p50")
+    dominant, guard_us = _greatest(stages, "p50"), run.after.settings.get("guard_us", 0.0)
     return {
         "setup": {
             **run.setup,
             "seconds": samples.seconds,
             "mode": run.after.settings["mode"],
+            "method": run.after.settings["method"],
+            "guard_us": guard_us,
             **{name: getattr(decision, name, None) for name in ("M", "N", "K")},
             "board": board.kind,
             "bits": board.bits,
@@ -57,10 +61,8 @@ def report(run: Run, budget_us: float | None = None) -> dict[str, Any]:
         },
         "to_wire_us": to_wire,
         "relay_us": relay,
-        "to_wire_over_relay": {
-            name: to_wire[name] / relay[name] if to_wire["count"] and relay["count"] else None
-            for name in ("p50", "p99")
-        },
+        "to_wire_over_relay": _ratios(to_wire, relay),
+        "page": _page(run),
         "stages_us": stages,
         "latch_to_decision_us": summarise(samples.window_us(), deadline_us),
         "age_us": age,
@@ -83,13 +85,28 @@ def report(run: Run, budget_us: float | None = None) -> dict[str, Any]:
         "rss_bytes": {"start": run.before.rss_bytes, "end": run.after.rss_bytes},
         "dominant_stage": dominant,
         "dominant_stage_p99": _greatest(stages, "p99"),
-        "remedy": remedy(
-            dominant, stages[dominant]["p50"], run.setup["exchange_us"], board.kind, run.has_adapter
-        ),
+        "remedy": _GUARD_REMEDY
+        if guard_us and dominant == "encode_write"
+        else remedy(dominant, stages[dominant]["p50"], run.setup["exchange_us"], board.kind, run.has_adapter),
         "budget_us": budget_us,
         # With no sample there is no evidence, so a budget is not met.
         "within_budget": None if budget_us is None else to_wire["count"] > 0 and to_wire["p99"] <= budget_us,
     }
+
+
+def _ratios(over: dict[str, Any], under: dict[str, Any]) -> dict[str, float | None]:
+    return {
+        name: over[name] / under[name] if over["count"] and under["count"] else None
+        for name in ("p50", "p99")
+    }
+
+
+def _page(run: Run) -> dict[str, Any] | None:
+    """Return estimate to wire in the turns with the page, and in those without."""
+    if run.page_open is None:
+        return None
+    with_page, without = (summarise(run.samples.to_wire_us(rows)) for rows in (run.page_open, ~run.page_open))
+    return {"open_us": with_page, "closed_us": without, "ratio": _ratios(with_page, without)}
 
 
 def _greatest(stages: dict[str, dict[str, Any]], percentile: str) -> str:
@@ -99,6 +116,8 @@ def _greatest(stages: dict[str, dict[str, Any]], percentile: str) -> str:
 def remedy(stage: str, median_us: float, exchange_us: float, board: str, has_adapter: bool = True) -> str:
     if stage != "wire_ack":
         return _REMEDIES[stage]
+    if board not in BOARDS:
+        return "this is the board's own time to latch and answer: send fewer patterns with --min-gain"
     needs = f"the bytes alone take {exchange_us:,.0f} µs"
     if median_us - exchange_us > _SLOW_REPLY_US:
         if not has_adapter:
@@ -115,7 +134,9 @@ def title(setup: dict[str, Any]) -> str:
     """Return one line that says what was measured."""
     place = {"emulator": "emulated ", "port": "", "watched": "a running daemon's "}[setup["source"]]
     sizes = "".join(f"{name}={setup[name]}, " for name in ("M", "N", "K") if setup[name])
+    method = "" if setup["method"] == "native" else f"{setup['method']}, "
+    baud = f" at {setup['baud']:,} baud" if setup["baud"] else ""
     return (
-        f"{setup['mode']}, {sizes}{place}{setup['bits']}-bit {setup['board']} board "
-        f"at {setup['baud']:,} baud, {setup['seconds']:.3g} s"
+        f"{setup['mode']}, {method}{sizes}{place}{setup['bits']}-bit {setup['board']} board{baud}, "
+        f"{setup['seconds']:.3g} s"
     )

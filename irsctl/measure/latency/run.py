@@ -4,12 +4,13 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl._native import irsp_codec
 from irsctl.boards.board import BoardInfo
@@ -20,6 +21,7 @@ from irsctl.daemon.solving import settings_for_board
 from irsctl.emulator import LatchLog, emulator_process
 from irsctl.emulator.daemon import RunningDaemon
 from irsctl.emulator.options import resolve_options
+from irsctl.measure import relay as bare_relay
 from irsctl.measure.latency.floor import Floor
 from irsctl.measure.latency.samples import HEARD_TYPE, Latches, Microseconds, Samples
 from irsctl.measure.latency.sender import Sender, encode_pool
@@ -45,6 +47,8 @@ _TURNAROUND_US = 500.0  # what two hosts add to an exchange, roughly: it only pi
 _OPENSOURCERIS_BYTES = 68 + 4
 
 Advance = Callable[[float], None]  # told the seconds that have just been measured
+# Given a daemon's control address, it serves the page, and gives a switch that runs or freezes it.
+OpenPage = Callable[[str], AbstractContextManager[Callable[[bool], None]]]
 
 
 @dataclass(frozen=True)
@@ -71,10 +75,14 @@ class Run:
     after: Status
     setup: dict[str, Any]
     has_adapter: bool = True  # whether a USB adapter's timer, real or emulated, may hold replies up
+    page_open: NDArray[np.bool_] | None = None  # for each of the samples' rows
 
 
-def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
-    """Start a daemon, and measure it and the relay in alternate turns where they can run side by side."""
+def profile(workload: Workload, advance: Advance = lambda _: None, open_page: OpenPage | None = None) -> Run:
+    """Start a daemon, and measure it and the relay in alternate turns where they can run side by side.
+
+    A page runs in every other turn of the daemon's.
+    """
     emulated = "port" not in workload.board
     if not emulated and workload.emulator:
         raise InputError(f"{next(iter(workload.emulator))} describes an emulated board, but a port is given")
@@ -91,7 +99,7 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
         settings_for_board(workload.settings, info, {})
         scenario = replace(workload.scenario, N=info.elements)
         workload.settings.check_fits(scenario.draw(0))
-        link_us = exchange_us(config.board, info.elements // len(config.ports), info.bits, config.baud_rate)
+        link_us = exchange_us(config.board, info.elements // len(config.ports), info.bits, _baud(config))
         rate = workload.rate or _easy_rate(link_us)
         correlation = workload.correlation
         if correlation is None:  # a faster sender samples the same motion more finely
@@ -113,10 +121,15 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
             relay = floor.finish()
 
         flags = {**workload.board, "port": config.ports, **workload.daemon_flags}
-        meter = _Meter(stack.enter_context(RunningDaemon(**flags)), pool, _latch_log(config, stack), stack)
-        before = meter.warm_up(rate)
-        for turn in turns:
+        daemon = stack.enter_context(RunningDaemon(**flags))
+        run_page = stack.enter_context(open_page(daemon.control)) if open_page else lambda running: None
+        meter = _Meter(daemon, pool, _latch_log(config, stack), stack)
+        before, turns_ns = meter.warm_up(rate), []
+        for index, turn in enumerate(turns):
+            turns_ns.append(time.monotonic_ns())
+            run_page(index % 2 == 0)
             meter.measure(turn, rate)
+            run_page(False)
             if interleaved:
                 floor.measure(min(turn, _RELAY_TURN_S))
             advance(turn)
@@ -126,7 +139,8 @@ def profile(workload: Workload, advance: Advance = lambda _: None) -> Run:
     setup = {"source": "emulator" if emulated else "port", "rate": rate, "correlation": correlation}
     setup |= {"message_bytes": len(pool[0]), "relay_rate": floor_rate, "interleaved": interleaved}
     has_adapter = not emulated or bool(workload.emulator.get("latency_timer_ms"))
-    return Run(samples, *relay, before, after, setup | {"exchange_us": link_us}, has_adapter)
+    page_open = None if open_page is None else np.searchsorted(turns_ns, samples.sent) % 2 == 1
+    return Run(samples, *relay, before, after, setup | {"exchange_us": link_us}, has_adapter, page_open)
 
 
 def watch(client: Client, seconds: float, advance: Advance = lambda _: None) -> Run:
@@ -154,9 +168,10 @@ def watch(client: Client, seconds: float, advance: Advance = lambda _: None) -> 
         Scenario(N=board.elements) if decision is None else Scenario(decision.M, decision.N, decision.K)
     )
     pool = encode_pool(scenario.drift(0, 1.0), 1)
-    config = BoardConfig(port="emulated", board=board.kind, baud=board.baud)
-    shape = {"elements": board.elements, "bits": board.bits} if board.kind == "irsp" else {}
-    link_us = exchange_us(board.kind, board.elements, board.bits, config.baud_rate)
+    kind = board.kind if board.kind in bare_relay.BOARDS else "irsp"
+    config = BoardConfig(port="emulated", board=kind, baud=board.baud)
+    shape = {"elements": board.elements, "bits": board.bits} if kind == "irsp" else {}
+    link_us = exchange_us(kind, board.elements, board.bits, _baud(config))
     with _emulated(config, **shape) as config, _floor(config, pool, _easy_rate(link_us), None) as floor:
         floor.measure(min(seconds, _TURNS * _RELAY_TURN_S))
         relay = floor.finish()
@@ -176,6 +191,11 @@ def exchange_us(board: str, elements: int, bits: int, baud: int) -> float:
     if board == "irsp":
         size = irsp_codec.wire_size(irsp_codec.pattern_size(elements, bits)) + irsp_codec.wire_size(1)
     return size * 10 * 1e6 / baud
+
+
+def _baud(config: BoardConfig) -> int:
+    assert config.baud_rate is not None  # each of the relay's boards has a serial line
+    return config.baud_rate
 
 
 def _easy_rate(link_us: float) -> float:
@@ -220,7 +240,7 @@ def _latch_log(config: BoardConfig, stack: ExitStack) -> LatchLog | None:
 
 
 def _floor(config: BoardConfig, pool: list[bytearray], rate: float, log: LatchLog | None) -> Floor:
-    return Floor(config.ports[0], config.board, config.baud_rate, pool, rate, log)
+    return Floor(config.ports[0], config.board, _baud(config), pool, rate, log)
 
 
 class _Meter:

@@ -89,9 +89,9 @@ class Samples:
             for passed in [(start > 0) & (end > 0)]
         }
 
-    def to_wire_us(self) -> Microseconds:
+    def to_wire_us(self, chosen: NDArray[np.bool_] | bool = True) -> Microseconds:
         wire = self.rows["written"] if self.latches is None else self.latches["first_byte"]
-        return _spans_us(self.sent, wire)
+        return _spans_us(self.sent * chosen, wire)
 
     def window_us(self) -> Microseconds:
         """From each latch until a subscriber has beams for it, or else the part that the daemon can see."""

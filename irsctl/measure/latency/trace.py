@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from irsctl.files.atomic import FilePath, write_bytes
 from irsctl.measure.latency.samples import STAGES, Samples
+from irsctl.model.atomic import FilePath, write_bytes
 
 
 def write_trace(path: FilePath, samples: Samples) -> None:
