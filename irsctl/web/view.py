@@ -99,7 +99,7 @@ class View:
 
 def _describe(status: Status, decision: Decision | None) -> dict[str, Any]:
     board, sounding = status.board, status.sounding
-    plain = ("seq", "status", "M", "K", "rates", "secrecy_rates", "ssr")
+    plain = ("seq", "status", "M", "K", "F", "rates", "secrecy_rates", "ssr")
     return {
         "uptime_s": status.uptime_s,
         "settings": status.settings,

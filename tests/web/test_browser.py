@@ -2,10 +2,14 @@
 
 import os
 import shutil
-from contextlib import ExitStack
+import signal
+import subprocess
+import tempfile
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from irsctl.emulator.process import command_line
 from irsctl.web.address import listen, url_of
 from irsctl.web.child import PageProcess
 from irsctl.wire.messages import Hold, Sounding
@@ -114,3 +118,39 @@ def test_text_from_a_board_or_a_user_stays_text(browser, daemon):
         assert f"{source} {MARKUP}" in text
     assert browser.execute_script("return document.querySelectorAll('img').length") == 1
     assert browser.get_log("browser") == []
+
+
+@contextmanager
+def opened(browser, command, **flags):
+    """Run a command that serves the page, open that, and in the end press Ctrl-C."""
+    with subprocess.Popen(
+        command_line(command, {"web_address": 0, **flags}), stdout=subprocess.PIPE
+    ) as process:
+        try:
+            browser.get(process.stdout.readline().split()[-1].decode())
+            yield
+            process.send_signal(signal.SIGINT)
+            process.communicate(timeout=200)
+            assert process.returncode == 0
+        finally:
+            process.terminate()
+
+
+def test_it_says_when_the_daemon_is_gone_and_comes_back_by_itself(browser, make_daemon, emulated_board):
+    with tempfile.TemporaryDirectory() as folder:
+        daemon = make_daemon(emulated_board, control=f"ipc://{folder}/control")
+        with opened(browser, "status", control=daemon.control, interval=0.2):
+            wait_for_text(browser, "no usable estimate has arrived")
+            wait_for_text(browser, "Hold: stale, ")
+            daemon.process.kill()
+            daemon.stop()
+            assert "irsctl emulator" not in wait_for_text(browser, "The daemon is gone")
+            make_daemon(emulated_board, control=daemon.control, mode="robust")
+            assert "The daemon is gone" not in wait_for_text(browser, "mode robust")
+        wait_for_text(browser, "the command that served this page does not answer")
+
+
+def test_the_demo_adds_what_was_delivered(browser):
+    with opened(browser, "demo", rate=50):
+        wait_for_text(browser, "Promises broken")
+        wait_for(browser, "document.getElementById('minute').data[0].y.some(goodput => goodput > 1)")

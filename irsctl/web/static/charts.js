@@ -8,7 +8,8 @@ const HOLD_COLOURS = {
 };
 const OTHER_HOLD = "#8793a5";
 // Round the circle of phases. One-bit states take the first and the third.
-const STATE_COLOURS = [[38, 62, 125], [20, 163, 139], [244, 196, 98], [214, 92, 104]];
+const STATE_COLOURS = [[48, 78, 156], [20, 163, 139], [244, 196, 98], [214, 92, 104]];
+const LEAST_HOLD_SHOWN = 0.12; // of the strip's height, so that a brief hold can be seen
 const OPTIONS = { displayModeBar: false, responsive: true };
 
 export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -39,12 +40,12 @@ export function drawSurface(canvas, { states, elements, columns, bits }) {
   }
 }
 
-const axis = (more) => ({ fixedrange: true, gridcolor: colour("line"), zeroline: false, ...more });
+const axis = (more) => ({ fixedrange: true, gridcolor: colour("line"), zeroline: false, ticklabelstandoff: 4, ...more });
 
 function plot(element, traces, layout) {
   const style = getComputedStyle(document.body);
   const shared = {
-    margin: { l: 44, r: 14, t: 8, b: 24 },
+    margin: { l: 46, r: 16, t: 8, b: 26 },
     font: { family: style.fontFamily, size: 12, color: colour("quiet") },
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
@@ -56,14 +57,15 @@ function plot(element, traces, layout) {
 
 // Each of `series` is [name, colour, a value for each user].
 export function drawUsers(element, series) {
-  const users = series[0]?.[2].length ?? 0;
+  const served = (series[0]?.[2] ?? []).map((rate) => rate > 0);
+  const users = served.length;
   const roomy = element.clientWidth > 105 * users;
   const traces = series.map(([name, color, y]) => ({
     type: "bar",
     name,
     y,
     marker: { color, cornerradius: 3 },
-    texttemplate: roomy ? "%{y:.1f}" : "",
+    text: y.map((value, user) => (roomy && served[user] ? value.toFixed(1) : "")),
     textposition: "outside",
     cliponaxis: false,
   }));
@@ -71,28 +73,47 @@ export function drawUsers(element, series) {
   plot(element, traces, {
     bargap: 0.25,
     bargroupgap: 0.08,
-    xaxis: axis({ visible: users > 0, tickprefix: roomy ? "user " : "", dtick: Math.ceil(users / 12) }),
+    annotations: served.flatMap((isServed, x) =>
+      roomy && !isServed ? { x, y: 0, yshift: 12, text: "not served", showarrow: false } : [],
+    ),
+    xaxis: axis({
+      range: [-0.5, users - 0.5],
+      visible: users > 0,
+      showgrid: false,
+      tickprefix: roomy ? "user " : "",
+      dtick: Math.ceil(users / 12),
+    }),
     yaxis: axis({ range: [0, Math.ceil(1.08 * most)] }),
   });
 }
 
-export function drawMinute(element, spans, window_s, reasons) {
-  const x = spans.map((span) => (span.start_s + span.end_s) / 2);
-  const line = (name, y, tint) => ({
-    name,
-    x,
-    y,
-    mode: "lines",
-    line: { color: colour(tint), width: 2 },
+const middle = (span) => (span.start_s + span.end_s) / 2;
+
+const line = (spans, of, tint, style = {}) => ({
+  x: spans.map(middle),
+  y: spans.map(of),
+  mode: "lines",
+  line: { color: colour(tint), width: 2, ...style },
+});
+
+export function drawDeltas(element, spans, window_s) {
+  const traces = ["rate", "leak"].map((tint, side) => line(spans, (span) => span.deltas?.[side] ?? null, tint));
+  plot(element, traces, {
+    margin: { l: 38, r: 0, t: 8, b: 8 },
+    xaxis: axis({ range: [-window_s, 0], visible: false }),
+    yaxis: axis({ rangemode: "tozero", nticks: 3 }),
   });
-  const goodput = spans.map(({ truth }) => truth && truth.goodput / truth.seconds);
+}
+
+export function drawMinute(element, spans, window_s, reasons) {
+  const goodput = line(spans, ({ truth }) => truth && truth.goodput / truth.seconds, "secret", { width: 1 });
   const traces = [
-    line("promised", spans.map((span) => span.promised), "rate"),
-    { ...line("goodput", goodput, "secret"), fill: "tozeroy", fillcolor: `${colour("secret")}22` },
+    { ...goodput, fill: "tozeroy", fillcolor: `${colour("secret")}40` },
+    line(spans, (span) => span.promised, "rate"),
     ...reasons.map((reason) => ({
       type: "bar",
-      x,
-      y: spans.map((span) => span.holds[reason] ?? 0),
+      x: spans.map(middle),
+      y: spans.map(({ holds }) => (holds[reason] ? Math.max(holds[reason], LEAST_HOLD_SHOWN) : 0)),
       width: spans.map((span) => span.end_s - span.start_s),
       marker: { color: holdColour(reason), line: { width: 0 } },
       yaxis: "y2",

@@ -1,6 +1,6 @@
 // Asks for /state, and shows it. Text from the daemon only ever becomes a text node.
 
-import { colour, drawMinute, drawSurface, drawUsers, holdColour, stateColour } from "./charts.js";
+import { colour, drawDeltas, drawMinute, drawSurface, drawUsers, holdColour, stateColour } from "./charts.js";
 
 const RECENT_S = 5;
 const PATIENCE_MS = 4000;
@@ -54,13 +54,13 @@ function showFigures({ decision, decisions_per_s, settings }, spans) {
   const truth = (some, name) => sum(some, (span) => span.truth?.[name] ?? 0);
   const held = mean(recent, (span) => sum(Object.values(span.holds), (share) => share));
   const promised = decision && decision.ssr === null ? null : mean(recent, (span) => span.promised);
-  const allowed = settings.mode === "outage" ? `; ${percent(settings.outage)} may` : "";
+  const allowed = settings.mode === "outage" ? `; ${Number((100 * settings.outage).toPrecision(3))}% may` : "";
   const figures = [
-    ["Promised secrecy rate", number(promised, 1), "bit/s/Hz", "rate"],
+    ["Promised secrecy", number(promised, 1), "bit/s/Hz", "rate"],
     ...(truth(recent, "seconds")
       ? [
           ["Secure goodput", number(truth(recent, "goodput") / truth(recent, "seconds"), 1), "bit/s/Hz", "secret"],
-          ["Promises broken", percent(truth(known, "broken") / truth(known, "promises")), `in this minute${allowed}`],
+          ["Promises broken", percent(truth(known, "broken") / truth(known, "promises")), `this minute${allowed}`],
           ["Wrong beams", percent(truth(known, "wrong_pattern") / truth(known, "seconds"), 2), "of this minute"],
         ]
       : []),
@@ -118,17 +118,19 @@ function showLatency(latency) {
   byId("latency").replaceChildren(...(rows.length ? [heading, ...rows] : [make("tr", [make("td", ["Nothing is timed yet."])])]));
 }
 
-function showError({ settings, learning }) {
+function showError({ settings, learning }, spans, window_s) {
+  byId("deltas").hidden = !learning;
+  if (learning) drawDeltas(byId("deltas"), spans, window_s);
   const allows = ["robust", "unknown-eve", "outage"].includes(settings.mode);
   const { delta, eve_delta } = learning ?? settings;
   const unsure = learning && !learning.settled;
   say("error-note", learning ? (unsure ? "still learning" : "learnt") : allows ? "as set" : "", unsure ? "wary" : "");
   list("error", [
     !allows && [`Mode ${settings.mode} trusts each estimate, so any error breaks its promises. Mode outage allows for error.`],
-    allows && ["δ of the users", number(delta, 3)],
-    allows && ["δ of Eve", number(eve_delta ?? delta, 3)],
-    settings.mode === "outage" && ["Promises that may break", percent(settings.outage, 2)],
-    learning && ["Broken on the next estimate", percent(learning.broken_share ?? NaN, 2)],
+    allows && ["δ of the users", number(delta, 3), "users"],
+    allows && ["δ of Eve", number(eve_delta ?? delta, 3), "eve"],
+    settings.mode === "outage" && ["Outage allowed", percent(settings.outage, 2)],
+    learning && ["Broken lately", percent(learning.broken_share ?? NaN, 2)],
   ]);
 }
 
@@ -138,7 +140,7 @@ function showBoard({ board, last_rejection }) {
   list("board", [
     board.problem && [board.problem, "", "bad"],
     ["Kind", board.kind],
-    ["Port", board.port],
+    board.port && ["Port", board.port, "path"],
     board.baud && ["Baud rate", number(board.baud)],
     board.firmware && ["Firmware", board.firmware],
     ["Latches", number(board.counters.latches ?? 0)],
@@ -152,7 +154,7 @@ function showSounding({ number: index, state, done, count: probes, problem, repo
   say("sounding-note", index ? state : "", { failed: "bad", done: "good" }[state]);
   Object.assign(byId("probes"), { hidden: !index, max: probes || 1, value: done });
   list("sounding", [
-    index ? ["Number", number(index)] : ["There has been none. irsctl sound measures the channel through the surface."],
+    index ? ["Number", number(index)] : ["There has been none. The command “irsctl sound” starts one."],
     index && ["Probes", `${number(done)} of ${number(probes)}`],
     report.reading && ["Reading", report.reading],
     report.misfit !== undefined && ["Misfit", percent(report.misfit)],
@@ -183,8 +185,9 @@ function show({ daemon, problem, spans, window_s }) {
   const setup = [
     `mode ${settings.mode}`,
     count(decision?.M, "antenna"),
-    count(board.elements, `${board.bits}-bit element`),
+    board.elements && `${count(board.elements, "element")} of ${count(board.bits, "bit")}`,
     count(decision?.K, "user"),
+    decision?.F > 1 && count(decision.F, "subcarrier"),
     settings.guard_us && `guard of ${number(settings.guard_us)} µs`,
   ];
   say("setup", setup.filter(Boolean).join(" · "));
@@ -192,7 +195,7 @@ function show({ daemon, problem, spans, window_s }) {
   showSurface(board);
   showUsers(daemon, holding);
   showLatency(daemon.latency_us);
-  showError(daemon);
+  showError(daemon, spans, window_s);
   showBoard(daemon);
   showSounding(daemon.sounding);
 }
