@@ -3,7 +3,7 @@
 import math
 import tempfile
 import threading
-from pathlib import Path
+from collections.abc import Container
 from typing import Annotated, Any
 
 import typer
@@ -19,8 +19,8 @@ from irsctl.model.errors import InputError, RunError
 from irsctl.model.settings import SETTING_NAMES, Settings
 
 _BOARD_FLAGS = {
-    "board": Flag(str, "irsp (the default) or opensourceris."),
-    "elements": Flag(int, "N, the surface's elements. Default 16. An opensourceris board has 256."),
+    "board": Flag(str, "irsp (the default), opensourceris or openris."),
+    "elements": Flag(int, "N, the surface's elements. Default 16. The other boards have 256."),
     "baud": Flag(int, "Baud rate. Default 921600, or 115200 for opensourceris."),
 }
 _DAEMON_FLAGS = {
@@ -30,8 +30,14 @@ _DAEMON_FLAGS = {
     "sound_group": Flag(str, "Sound elements in blocks: a run such as 4, or a rectangle such as 2x2."),
 }
 _BEST_FREQUENCY_GHZ = 5.53  # where the two states are opposite in phase
+_UNOPENED = "tcp://127.0.0.1:1"  # a port that every kind of board accepts, for checking the flags
 _PAPER_STALE_MS = 600_000  # the paper's method takes seconds for each estimate
 _SECONDS = 5.0
+
+# What the demo shows unless one of _OWN_EXPERIMENT is typed. δ leaves room for the drift too.
+_NOISY_WORLD = {"mode": "outage", "error": 0.1, "delta": 0.12}
+_OWN_EXPERIMENT = {"mode", "method", "delta", "eve_delta", "qos", "correlation", "sounding", "sound_reading"}
+_OWN_EXPERIMENT |= {"error", "eve_error", "error_model"}
 
 
 @web_flags
@@ -56,6 +62,9 @@ def command(
 ) -> None:
     """Run the whole loop on an emulated board, and show the secrecy that it delivers.
 
+    Unless you choose a mode, a method, an error, a correlation or a sounding, it shows a noisy world in mode
+    outage: --mode outage --error 0.1 --delta 0.12.
+
     \b
     Example: irsctl demo --web
     With exact estimates: irsctl demo --mode perfect
@@ -66,6 +75,8 @@ def command(
     closed_loop.check_seconds(seconds)
     check_address(web)
     flags = world | changes | board_flags | daemon_flags
+    if not flags.keys() & _OWN_EXPERIMENT:
+        flags = _NOISY_WORLD | flags
     demo = _Demo(flags)
     stop = closed_loop.stop_on_signals()
     try:
@@ -86,21 +97,25 @@ class _Demo:
         from irsctl.simulation.options import WorldOptions
         from irsctl.simulation.radio import ProbeRadio
 
-        def among(names: Any) -> dict[str, Any]:
+        def among(names: Container[str]) -> dict[str, Any]:
             return {name: value for name, value in flags.items() if name in names}
 
         self._options = WorldOptions.from_flags(among(closed_loop.WORLD_FLAGS))
         self._changes = among(set(SETTING_NAMES) - {"seed"})
         self._settings = Settings(**self._changes)
         self._board = board = resolve_options(**_sizes_of(self._settings) | among(_BOARD_FLAGS))
-        self._flags = {"board": board.board, "baud": board.baud} | among({*_DAEMON_FLAGS, "sound_reading"})
+        self._flags: dict[str, Any] = {"board": board.board, "baud": board.baud} | among(
+            {*_DAEMON_FLAGS, "sound_reading"}
+        )
         if board.board == "opensourceris":
             self._flags.setdefault("frequency_ghz", _BEST_FREQUENCY_GHZ)
+        elif self._settings.surface is not None:
+            self._flags.pop("frequency_ghz", None)  # the sweeps have been read at it
         if self._options.sounding:
             self._flags.setdefault("sound_every", 1.0)
         if self._settings.method == "paper":
             self._flags["stale_ms"] = _PAPER_STALE_MS
-        DaemonConfig.from_plain({"port": "unopened", "mode": self._settings.mode, **self._flags})
+        DaemonConfig.from_plain({"port": _UNOPENED, "mode": self._settings.mode, **self._flags})
         first = next(self._options.channels(board.elements))
         self._settings.check_fits(first)
         ProbeRadio(first, self._options.sound_reading)
@@ -111,15 +126,16 @@ class _Demo:
     ) -> dict[str, Any]:
         from irsctl.emulator import LatchLog, emulator_process
         from irsctl.emulator.daemon import RunningDaemon
+        from irsctl.emulator.process import spare_port
         from irsctl.simulation.world import World, true_settings
 
         board, flags = self._board, dict(self._flags)
         schedule = flags.pop(
             "sound_every", 0
         )  # set last, so that no sounding precedes the settings or the radio
-        error_console.print(f"Starting an emulated {board.board} board at {board.baud} baud, and the daemon.")
+        error_console.print(f"Starting an emulated {board.board} board and the daemon.")
         with tempfile.TemporaryDirectory(prefix="irsctl-demo-") as folder:
-            port = Path(folder, "board")
+            port = spare_port(board.board, folder)
             with (
                 emulator_process(
                     port, board=board.board, elements=board.elements, bits=board.bits, baud=board.baud
@@ -136,7 +152,7 @@ class _Demo:
                 truth = true_settings(client.status(), self._settings.surface, flags.get("frequency_ghz"))
                 world = World(client, latches, truth, self._options)
                 client.configure(sound_every=schedule)
-                return closed_loop.run_with_progress(world, seconds, stop, page and page.tell)
+                return closed_loop.run_with_progress(world, seconds, stop, page.tell if page else None)
 
 
 def _sizes_of(settings: Settings) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import typer
 
 from irsctl.cli import closed_loop
 from irsctl.cli.client_options import client_flags
-from irsctl.cli.options import SETTING_FLAGS, JsonFlag, flag_group
+from irsctl.cli.options import SETTING_FLAGS, JsonFlag, flag_group, load_surface_flag
 from irsctl.cli.output import error_console
 from irsctl.cli.page import check_address, page_beside, web_flags
 from irsctl.cli.world_report import print_report
@@ -21,7 +21,7 @@ _SURFACE_FLAG = replace(
 
 @client_flags("estimates", "decisions", "control")
 @web_flags
-@flag_group("changes", SETTING_FLAGS | {"surface": _SURFACE_FLAG}, ("seed", "bits"))
+@flag_group("changes", SETTING_FLAGS | {"surface": _SURFACE_FLAG}, ("seed", "bits"), load_surface_flag)
 @closed_loop.world_flags
 def command(
     world: dict[str, Any],
@@ -33,7 +33,7 @@ def command(
     ] = math.inf,
     port: Annotated[str | None, typer.Option(help="The emulator's port. Default: the daemon's.")] = None,
     frequency_ghz: Annotated[
-        float | None, typer.Option(help="The carrier, which picks the true states of opensourceris.")
+        float | None, typer.Option(help="The carrier, which picks the true states of a board or a sweep.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -42,7 +42,7 @@ def command(
     It sends estimates and answers probes. Setting flags change the daemon's settings, as `irsctl set` does,
     except that --surface says what the surface really reflects.
 
-    Example: irsctl simulate --seconds 5 --mode outage --error 0.1 --delta 0.11
+    Example: irsctl simulate --seconds 5 --mode outage --error 0.1 --delta 0.12
     """
     from irsctl.emulator import LatchLog
     from irsctl.simulation.options import WorldOptions
@@ -64,5 +64,5 @@ def command(
             client.configure(**changes)  # only now that nothing is left to refuse
             stop = closed_loop.stop_on_signals()
             error_console.print("Simulating. Ctrl-C stops it and shows the score.")
-            report = closed_loop.run_with_progress(loop, seconds, stop, page and page.tell)
+            report = closed_loop.run_with_progress(loop, seconds, stop, page.tell if page else None)
     print_report(report, as_json)

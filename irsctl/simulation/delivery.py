@@ -93,7 +93,7 @@ def _combined_sinr(heard: ComplexArray, jamming: RealArray) -> RealArray:
     covariance = np.eye(antennas) + np.einsum("feaj,kj,febj->fekab", heard, jamming, heard.conj())
     wanted = heard[..., :K].swapaxes(2, 3)
     combined = (wanted.conj() * np.linalg.solve(covariance, wanted[..., None])[..., 0]).sum(axis=-1)
-    return np.maximum(combined.real, 0)
+    return np.asarray(np.maximum(combined.real, 0))
 
 
 def _coded_rate(sinr: RealArray, penalty: float) -> RealArray:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.boards.reflections import opensourceris_states
+from irsctl.boards.opensourceris.states import opensourceris_states
+from irsctl.boards.registry import BUILT_IN
 from irsctl.daemon.config import LoopOptions
 from irsctl.emulator.latches import LatchLog
 from irsctl.model.arrays import ComplexArray
@@ -39,11 +40,14 @@ def true_settings(status: Status, surface: ComplexArray | None, frequency_ghz: f
     board, own = status.board, status.settings
     if board.elements is None or board.bits is None:
         raise RunError(f"the daemon has no board: {printable(board.problem)}")
-    if surface is None and frequency_ghz is not None:
+    kind = BUILT_IN.get(board.kind)
+    if surface is None and kind is not None and kind.states is not None:
+        surface = kind.states(frequency_ghz)
+    elif surface is None and frequency_ghz is not None:
         surface = opensourceris_states(frequency_ghz)
     if surface is None:
         # Stuck elements give the daemon a table even on an ideal surface.
-        if board.kind == "opensourceris" or (own["surface"] is not None and not own["stuck"]):
+        if own["surface"] is not None and not own["stuck"]:
             raise InputError(
                 "the daemon's surface is not ideal: say what it really reflects, "
                 "with --surface or --frequency-ghz"

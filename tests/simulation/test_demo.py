@@ -18,6 +18,8 @@ def test_demo_reports_and_leaves_nothing_behind(tmp_path):
     done = irsctl("demo", "--seconds", 0.5, env=os.environ | {"TMPDIR": str(tmp_path)})
     assert done.returncode == 0, done.stderr
     for words in (
+        "Mode outage",
+        "gaussian error 0.1",
         "Secure goodput",
         "promises broke",
         "Delivered",
