@@ -14,6 +14,7 @@ cdef class Driver(Board):
     def __init__(self, Transport transport not None):
         super().__init__()
         self.transport, self._announced = transport, ""
+        self.problem = f"not connected to {transport.name} yet"
         self.longest_pause_ns = FOREVER_NS
 
     cpdef service(self, int64_t now_ns):

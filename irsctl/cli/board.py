@@ -163,7 +163,7 @@ def set_pattern(
 
 
 @app.command("check")
-@board_flags(*_DAEMON_ONLY, *_LAYOUT, "timeout_ms")
+@board_flags(*_DAEMON_ONLY, *_LAYOUT)
 def check(board_changes: dict[str, Any], wait: Wait = None, as_json: JsonFlag = False) -> None:
     """Test a board's firmware, or your own driver. This changes its pattern, and exits with 1 on a fault.
 
@@ -220,7 +220,8 @@ def _await_contact(board: Board, wait: float | None, answered: Callable[[], obje
 
     over = wait_for(board, lambda: answered() or refused(), _seconds(wait))
     if not over and wait is None and board.counters["timeouts"]:
-        typer.echo("irsctl: no answer yet. Keeping silent, in case a bootloader is listening.", err=True)
+        waiting = f"Waiting {_BOOTLOADER_SECONDS:g} s more, in case a bootloader is listening."
+        typer.echo(f"irsctl: {printable(board.problem)}\n{waiting}", err=True)
         wait_for(board, lambda: answered() or refused(), _BOOTLOADER_SECONDS)
     if refused():
         raise RunError("\n".join(board.notices))

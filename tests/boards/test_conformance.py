@@ -5,6 +5,7 @@ import select
 import threading
 import time
 import tty
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import pytest
@@ -51,16 +52,19 @@ def failures(port, seconds=10):
     return {each.check: each.detail for each in outcomes_at(port, seconds) if not each.passed}
 
 
-@pytest.mark.parametrize(("elements", "bits"), [(1, 1), (256, 1), (1001, 3)])
-def test_the_emulator_passes(elements, bits):
-    with Emulator(elements=elements, bits=bits) as emulator:
-        assert failures(emulator.port) == {}
-        assert emulator.pattern == bytes(elements)
+def side_by_side(*jobs):
+    """These checks mostly wait, for a watchdog or for a reply that never comes."""
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        return [future.result() for future in [pool.submit(*job) for job in jobs]]
 
 
-def test_a_board_written_from_the_page_passes():
+@pytest.mark.slow
+def test_the_emulator_and_a_board_written_from_the_page_pass(make_board):
+    emulators = [make_board(elements=elements, bits=bits) for elements, bits in [(1, 1), (256, 1), (1001, 3)]]
     with behind_a_pty(PageBoard(21, 3)) as port:
-        assert failures(port) == {}
+        ports = [port, *(emulator.port for emulator in emulators)]
+        assert side_by_side(*((failures, port) for port in ports)) == [{}] * 4
+    assert not any(any(emulator.pattern) for emulator in emulators)
 
 
 def keep_pattern(self, cause):
@@ -101,12 +105,14 @@ BREAKAGES = [
     ("stage and commit", "stage", latch_when_staging, "STAGE latched"),
     ("stage and commit", "is_staged", lambda self, seq: self.staged, "must get NOT_STAGED"),
     ("damaged frames", "crc_matches", lambda self, body: True, "after a SET with a flipped bit"),
-    ("resynchronisation", "feed", stay_deaf_after_overflow, "no reply to the SET after"),
     ("sequence numbers", "in_window", lambda self, seq: True, "a repeated seq got OK"),
     ("sequence numbers", "in_window", lambda self, seq: 0 < seq - self.last_seq < 2**16, "wrapped"),
     ("malformed requests", "well_formed", lambda self, kind, payload: True, "one byte short got OK"),
     ("takeover", "claim_is_fresh", lambda self, seq, quoted: True, "a replayed CLAIM got OK"),
     ("counters", "on_damage", lambda self: self.notify(page.DAMAGED), "exactly one DAMAGED"),
+]
+SLOW_BREAKAGES = [
+    ("resynchronisation", "feed", stay_deaf_after_overflow, "no reply to the SET after"),
     ("watchdog", "tick", lambda self, now_ns: None, "no TRIPPED notice"),
     ("watchdog", "feed_watchdog", ignore_pings, "a PING that came in time got TRIPPED"),
     ("watchdog", "end_session", keep_pattern, "one safe pattern"),
@@ -114,15 +120,29 @@ BREAKAGES = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("check", "method", "broken", "detail"), BREAKAGES, ids=[each[3] for each in BREAKAGES]
-)
-def test_a_broken_board_fails(monkeypatch, check, method, broken, detail):
-    monkeypatch.setattr(conformance, "CHECKS", {check: conformance.CHECKS[check]})
-    with behind_a_pty(type("Broken", (PageBoard,), {method: broken})(21, 3)) as port:
-        assert detail in failures(port, seconds=2)[check]
+def verdict(check, method, broken):
+    with (
+        behind_a_pty(type("Broken", (PageBoard,), {method: broken})(21, 3)) as port,
+        closing(SerialTransport(port, 921_600)) as transport,
+    ):
+        transport.open()
+        _, outcome = conformance.check_irsp(transport, 2, {check: conformance.CHECKS[check]})
+    return outcome.detail
 
 
+@pytest.mark.parametrize("breakage", BREAKAGES, ids=[each[3] for each in BREAKAGES])
+def test_a_broken_board_fails(breakage):
+    assert breakage[3] in verdict(*breakage[:3])
+
+
+@pytest.mark.slow
+def test_a_board_that_goes_deaf_or_has_a_broken_watchdog_fails():
+    details = side_by_side(*((verdict, *breakage[:3]) for breakage in SLOW_BREAKAGES))
+    for breakage, detail in zip(SLOW_BREAKAGES, details, strict=True):
+        assert breakage[3] in detail
+
+
+@pytest.mark.slow
 def test_a_wrong_baud_rate_fails_the_handshake_and_nothing_else_is_tried():
     with Emulator(baud=115_200) as emulator:
         [outcome] = outcomes_at(emulator.port, 0.3)

@@ -5,12 +5,14 @@ import textwrap
 import threading
 import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import irsctl
 from irsctl import InputError
 from irsctl.boards import registry
 from irsctl.boards.check import check_patterns
@@ -21,6 +23,7 @@ from irsctl.measure.soak import SOLVER_FLAGS, unrelated_channels
 from irsctl.wire.messages import Hold
 from tests.boards.text_firmware import EXAMPLE, text_firmware
 from tests.emulator.driving import PATIENCE_S, eventually, latch, random_pattern, settle
+from tests.sounding.radio import TWO_BITS, heard, true_channel
 
 A, B = b"\1\0\1\1", b"\0\1\0\0"
 
@@ -287,3 +290,47 @@ def test_the_daemon_holds_while_the_example_fails_and_then_recovers(make_daemon,
         assert client.receive_decision(client.send_estimate(channels[1])).pattern == firmware.pattern
         assert any(firmware.pattern)
         assert daemon.stop() == 0
+
+
+SCRIPT = """
+import os, pathlib, time
+
+class Mine:
+    elements, bits = 16, 2
+    folder = pathlib.Path(__file__).parent
+
+    def latch(self, states):
+        while (self.folder / "hang").exists():
+            time.sleep(0.01)
+        (self.folder / "next").write_bytes(states)
+        os.replace(self.folder / "next", self.folder / "pattern")
+"""
+
+
+@pytest.mark.slow
+def test_a_driver_named_in_a_settings_file_is_guarded_and_sounded_and_may_hang(make_daemon, tmp_path):
+    (tmp_path / "mine.py").write_text(SCRIPT)
+    (tmp_path / "lab.toml").write_text('board = "mine.py:Mine"\nguard_us = 2000\ntimeout_ms = 500\n')
+    daemon = make_daemon(config=tmp_path / "lab.toml", stale_ms=600_000, sound_timeout_ms=5000)
+    daemon.wait_for(lambda status: status.board.elements)
+    client, channel, shown = daemon.client(), true_channel(16), (tmp_path / "pattern").read_bytes
+    client.connect()
+
+    def measure(probe):
+        rows = heard(channel, TWO_BITS, shown())
+        return rows[:-1], rows[-1]
+
+    radio, stop = daemon.client(), threading.Event()
+    radio.connect()
+    with ThreadPoolExecutor(1) as pool, ExitStack() as ending:
+        ending.callback(stop.set)
+        pool.submit(radio.answer_probes, measure, stop)
+        client.start_sounding()
+        decision = client.receive_decision()
+    assert decision.pattern == shown()
+    assert decision.ssr == pytest.approx(irsctl.solve(channel, bits=2).ssr, rel=0.2)
+
+    (tmp_path / "hang").touch()
+    client.send_estimate(irsctl.Scenario(N=16).draw(5))
+    daemon.wait_for(lambda status: status.hold and "Mine.latch" in status.hold.detail)
+    assert daemon.stop() == 0

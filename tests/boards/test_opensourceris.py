@@ -187,6 +187,7 @@ def test_a_prompt_link_gets_no_word_of_the_latency_timer(script):
     assert script.board.notices == []
 
 
+@pytest.mark.slow
 def test_the_latency_timer_is_reported_once(make_board):
     with connected(make_board(board="opensourceris", latency_timer_ms=16)) as board:
         patterns = (random_pattern(seed, 256, 1) for seed in itertools.count())
@@ -208,8 +209,7 @@ def test_it_takes_over_from_a_host_that_died_in_mid_line(make_board):
 def test_a_wrong_baud_rate_is_named(make_board):
     port = make_board(board="opensourceris").port
     board = open_board(BoardConfig(port=port, board="opensourceris", baud=57600, timeout_ms=10))
-    assert wait_for(board, lambda: board.notices, PATIENCE_S)
-    assert "--baud" in board.notices[0]
+    assert wait_for(board, lambda: "--baud" in board.problem, PATIENCE_S)
     assert board.confirmed is None
     board.close()
 

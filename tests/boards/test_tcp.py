@@ -36,6 +36,7 @@ def test_addresses(port, address):
 
 
 @pytest.mark.parametrize("kind", ["irsp", "opensourceris", "openris"])
+@pytest.mark.slow
 def test_every_driver_latches_over_tcp_and_reconnects(make_board, kind):
     emulator = make_board(ANY_PORT, board=kind)
     first, second = (random_pattern(seed, emulator.options.elements, 1) for seed in (1, 2))

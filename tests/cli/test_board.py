@@ -6,10 +6,12 @@ import pytest
 from serial.tools import list_ports
 from serial.tools.list_ports_common import ListPortInfo
 
+import irsctl
 from irsctl.boards.transports.serial_port import SerialTransport
 from irsctl.cli.app import main
 from irsctl.emulator import Emulator
 from tests.boards.test_conformance import behind_a_pty
+from tests.boards.text_firmware import EXAMPLE, text_firmware
 from tests.firmware.from_the_page import PageBoard
 
 
@@ -27,6 +29,7 @@ def irsctl_board(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("kind", ["irsp", "opensourceris"])
+@pytest.mark.slow
 def test_info_set_and_read(irsctl_board, tmp_path, kind):
     with Emulator(board=kind, elements=256, bits=1) as emulator:
         flags = ("--port", emulator.port, "--board", kind, "--wait", 30)
@@ -62,6 +65,7 @@ def test_tiles_are_set_as_one_surface(irsctl_board):
         assert (top.pattern, bottom.pattern) == (b"\1" * 4, bytes(4))
 
 
+@pytest.mark.slow
 def test_check_exits_with_the_verdict(irsctl_board):
     with Emulator() as emulator:
         assert "passed all 10 checks" in irsctl_board("check", "--port", emulator.port, "--wait", 30)
@@ -80,9 +84,52 @@ def test_missing_and_busy_ports_get_the_remedy(irsctl_board, tmp_path, command):
         assert "is busy" in irsctl_board(*command, "--port", emulator.port, status=1)
 
 
+@pytest.mark.slow
 def test_a_wrong_baud_rate_gets_a_hint(irsctl_board):
     with Emulator(baud=115_200) as emulator:
-        assert "--baud" in irsctl_board("info", "--port", emulator.port, "--wait", 2, status=1)
+        assert "--baud" in irsctl_board(
+            "info", "--port", emulator.port, "--wait", 0.5, "--timeout-ms", 10, status=1
+        )
+
+
+def test_a_board_with_no_read_back_is_set_and_checked_but_cannot_be_read(irsctl_board):
+    with Emulator(board="openris", tiles=2, polarisation="second", columns=32) as emulator:
+        flags = ("--port", emulator.port, "--board", "OpenRIS", "--tiles", 2, "--polarisation", "second")
+        assert irsctl_board("info", *flags, "--json")["elements"] == 512
+        assert "no read-back" in irsctl_board("read", *flags, status=1)
+        assert emulator.latches.count == 1
+        irsctl_board("set", "left-half", *flags, "--tile-columns", 2, "--timeout-ms", 10_000, "--wait", 30)
+        assert emulator.pattern == (b"\1" * 16 + bytes(16)) * 16
+        assert "pass  set checkerboard" in irsctl_board("check", *flags, "--timeout-ms", 10_000, "--wait", 30)
+
+
+def test_a_users_driver_is_checked_set_and_read(irsctl_board, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    with text_firmware(tmp_path / "port") as firmware:
+        flags = ("--port", firmware.port, "--board", EXAMPLE, "--timeout-ms", 10_000, "--wait", 30)
+        assert "passed all 7 checks" in irsctl_board("check", *flags)
+        irsctl_board("set", "element:0", "--rotate", 180, *flags)
+        assert (
+            bytes(irsctl_board("read", *flags, "--json")["states"]) == firmware.pattern == bytes(63) + b"\1"
+        )
+        firmware.fault = "idle"
+        assert "FAIL  set and read back ones: the board's read-back" in irsctl_board(
+            "check", *flags, status=1
+        )
+
+
+def test_a_design_or_one_of_several_patterns_is_latched(irsctl_board, tmp_path):
+    design = irsctl.solve(irsctl.Scenario(N=16).draw(0), bits=1)
+    irsctl.save_design(tmp_path / "design.npz", design)
+    (tmp_path / "list.txt").write_bytes(b"!0xFF00\r\n!0x000F\r\n")
+    with Emulator(bits=1) as emulator:
+        flags = ("--port", emulator.port, "--wait", 30)
+        irsctl_board("set", "--file", tmp_path / "design.npz", *flags)
+        assert list(emulator.pattern) == list(design.states)
+        assert "--pick" in irsctl_board("set", "--file", tmp_path / "list.txt", *flags, status=2)
+        assert "--file" in irsctl_board("set", "ones", "--pick", 2, *flags, status=2)
+        irsctl_board("set", "--file", tmp_path / "list.txt", "--pick", 2, *flags)
+        assert emulator.pattern == bytes(12) + b"\1" * 4
 
 
 def test_list(irsctl_board, monkeypatch):

@@ -105,6 +105,7 @@ def test_a_stopped_emulator_says_so(emulated_board):
         emulated_board.reboot()
 
 
+@pytest.mark.slow
 def test_the_command_replaces_a_killed_one_and_cleans_up(tmp_path):
     port = tmp_path / "board"
     with emulator_process(port) as killed:
@@ -117,6 +118,7 @@ def test_the_command_replaces_a_killed_one_and_cleans_up(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_command_injects_faults_and_reports_them(tmp_path):
     port = tmp_path / "board"
     flags = {"port": port, "reboot_every_s": 0.01, "outage_ms": 1, "json": True}
@@ -130,6 +132,7 @@ def test_the_command_injects_faults_and_reports_them(tmp_path):
         assert json.loads(process.stdout.read())["counters"]["reboot"] >= 2
 
 
+@pytest.mark.slow
 def test_the_command_refuses_a_bad_fault(tmp_path):
     done = subprocess.run(
         command_line("emulate", {"port": tmp_path / "board", "drop": 2}), capture_output=True

@@ -10,9 +10,9 @@ from tests.emulator.driving import eventually
 STREAM = bytes(range(250)) * 400
 
 
-def damaged(faults, read_size, counters=None):
+def damaged(faults, read_size, counters=None, stream=STREAM):
     damage = ByteDamage(faults, "to board", Counter() if counters is None else counters)
-    return b"".join(damage.apply(STREAM[at : at + read_size]) for at in range(0, len(STREAM), read_size))
+    return b"".join(damage.apply(stream[at : at + read_size]) for at in range(0, len(stream), read_size))
 
 
 def test_every_fault_is_a_flag():
@@ -30,12 +30,12 @@ def test_the_seed_alone_decides_which_bytes_are_hit():
 @pytest.mark.parametrize("chance", [0.01, 0.5, 1.0])
 @pytest.mark.parametrize(("fault", "growth"), [("bit_flip", 0), ("drop", -1), ("repeat", 1)])
 def test_bytes_are_hit_at_the_chance_asked_for(fault, growth, chance):
-    counters = Counter()
-    output = damaged(Faults(**{fault: chance}), 64, counters)
-    assert counters[fault] == pytest.approx(chance * len(STREAM), rel=0.1)
-    assert len(output) == len(STREAM) + growth * counters[fault]
+    counters, stream = Counter(), STREAM[: int(1000 / chance)]
+    output = damaged(Faults(**{fault: chance}), 64, counters, stream)
+    assert counters[fault] == pytest.approx(chance * len(stream), rel=0.1)
+    assert len(output) == len(stream) + growth * counters[fault]
     if fault == "bit_flip":
-        assert (int.from_bytes(output) ^ int.from_bytes(STREAM)).bit_count() == counters["bit_flip"]
+        assert (int.from_bytes(output) ^ int.from_bytes(stream)).bit_count() == counters["bit_flip"]
 
 
 def test_replies_are_lost_and_late_at_the_chances_asked_for():

@@ -8,6 +8,8 @@ import pytest
 from irsctl import RunError
 from irsctl.measure.soak import SOLVER_FLAGS, unrelated_channels
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "test_with_emulator.py"
 
 

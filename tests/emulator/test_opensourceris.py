@@ -61,6 +61,7 @@ def test_a_pipelined_command_is_lost(emulator, line):
     assert emulator.latches.count == 2
 
 
+@pytest.mark.slow
 def test_it_is_deaf_until_the_banner_ends(emulator, line):
     assert ask(line, b"!0x" + LEFT + b"\n") == b"#OK\n"
     began = time.monotonic()

@@ -14,6 +14,8 @@ from irsctl.model.surface import ideal_states
 from irsctl.wire.messages import Hold
 from tests.emulator.driving import PATIENCE_S, connected, eventually, latch, random_pattern
 
+pytestmark = pytest.mark.slow
+
 # What the daemon must count, on irsp and on OpenSourceRIS, while a fault blocks the link.
 BLOCKING = {
     "bit_flip": ({"bit_flip": 1}, "timeouts", "timeouts"),

@@ -2,7 +2,7 @@
 
 import struct
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from irsctl._native import irsp_codec
 from irsctl._native.irsp_codec import (
@@ -216,13 +216,15 @@ CHECKS: dict[str, Callable[[Link], None]] = {
 }
 
 
-def check_irsp(transport: Transport, seconds: float) -> Iterator[Outcome]:
+def check_irsp(
+    transport: Transport, seconds: float, checks: Mapping[str, Callable[[Link], None]] = CHECKS
+) -> Iterator[Outcome]:
     """Yield each check's outcome as it ends. `transport` is open, and each reply may take `seconds`."""
     link = Link(transport, seconds)
     handshake = _attempt("handshake", link, Link.greet)
     yield handshake
     if handshake.passed:
-        for name, check in CHECKS.items():
+        for name, check in checks.items():
             yield _attempt(name, link, Link.claim, check)
 
 
