@@ -85,8 +85,8 @@ def test_an_interrupted_demo_stops_its_children(tmp_path, whole_group):
     ("flags", "message"),
     [
         (["--seconds", "0"], "seconds is 0"),
-        (["--board", "opensourceris", "--bits", "2"], "an OpenSourceRIS board has 1"),
-        (["--frequency-ghz", "5.5"], "--board opensourceris"),
+        (["--board", "opensourceris", "--bits", "2"], "board has 1"),
+        (["--frequency-ghz", "5.5"], "has none for this board"),
         (["--sound-group", "2y2"], "group is"),
         (["--sound-reading", "power", "--antennas", "2"], "antenna"),
         (["--web-address", "here:there"], "must look like"),
