@@ -1,0 +1,1 @@
+"""`irsctl radio`: joins a daemon to a flowgraph of stock GNU Radio blocks."""
