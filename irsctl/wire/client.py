@@ -199,7 +199,21 @@ class Client:
         return self._ask(messages.SettingsRequest(VERSION, plain), messages.SettingsReply).settings
 
     def timings(self, cursor: int | None = None) -> Timings:
-        """Return the stage times recorded since `cursor`, which comes from the reply before."""
+        """Return the stage times recorded since `cursor`, which comes from the reply before.
+
+        There is a row for each pattern sent, and for each other estimate that got a decision. Its columns:
+
+        seq: the estimate's, less its top bit.
+        outcome: 0 if its pattern latched, 1 for a decision for the pattern already there, 2 for a `switching`
+            decision, and 3 if its pattern was sent but no decision came of it.
+        superseded: the estimates dropped since the row before.
+        transport: nanoseconds from `time_ns` to `received`, or -1.
+        received, decoded, started, solved, written, confirmed, published: the daemon's monotonic clock in
+            nanoseconds, or 0 for a stage that was not passed. `solved` is `started` plus the solver's time.
+        write_call: nanoseconds inside the kernel's write of the pattern. It is 0 except on a single irsp
+            board, and for a pattern that waited behind a keep-alive.
+        send_call: nanoseconds inside libzmq's send of the decision.
+        """
         return self._ask(messages.TimingsRequest(VERSION, cursor), Timings)
 
     def start_sounding(self, **options: Any) -> Sounding:
@@ -211,7 +225,8 @@ class Client:
         return self._ask(messages.SoundingRequest(VERSION, channel), Sounding)
 
     def _start(self) -> None:
-        self._connection, self._connected = Connection(self._keys), False
+        self._connection = Connection(self._keys)
+        self._connected: bool = False
         self._close_connection = weakref.finalize(self, self._connection.close)
 
     def _live_connection(self) -> Connection:

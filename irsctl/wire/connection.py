@@ -64,8 +64,9 @@ class Connection:
             self._closing.set()
             if self._thread is not None and self._thread is not threading.current_thread():
                 self._thread.join()
-            for part in filter(None, (self.subscription, self.sender)):
-                part.close()
+            for part in (self.subscription, self.sender):
+                if part is not None:
+                    part.close()
         elif self.subscription is not None:
             self.subscription.close_descriptors()
         self._dialer.context.destroy()  # in a forked child, pyzmq leaves the parent's sockets alone

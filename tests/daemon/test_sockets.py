@@ -84,6 +84,7 @@ def test_a_port_in_use_is_named(tmp_path):
             open_daemon(other, control=first.addresses["control"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stranger", ["unlisted", None])
 def test_only_a_listed_key_can_send_read_or_ask(make_daemon, emulated_board, tmp_path, stranger):
     keys = {name: make_keys(tmp_path / name) for name in ("daemon", "listed", "unlisted")}
@@ -107,6 +108,7 @@ def test_only_a_listed_key_can_send_read_or_ask(make_daemon, emulated_board, tmp
     assert (status.curve, status.counters["estimates"], status.settings["mode"]) == (True, 1, "perfect")
 
 
+@pytest.mark.slow
 def test_a_connected_socket_recovers_from_an_oversized_frame(make_daemon, emulated_board):
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.settimeout(PATIENCE_S)
@@ -126,6 +128,7 @@ def test_a_connected_socket_recovers_from_an_oversized_frame(make_daemon, emulat
     assert "oversized" in daemon.log()
 
 
+@pytest.mark.slow
 def test_an_estimator_that_leaves_is_no_cause_for_a_warning(running_daemon):
     with Client(running_daemon.estimates, timeout=PATIENCE_S) as estimator:
         estimator.connect()
@@ -143,6 +146,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_a_connected_socket_leaves_a_frozen_estimator_for_its_successor(
     make_daemon, emulated_board, tmp_path
 ):

@@ -3,19 +3,17 @@
 import json
 import os
 import re
-import shutil
-import socket
 import subprocess
 import sys
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import irsctl
+from tests.daemon.support import PATIENT
+from tests.radio.flowgraph import EXAMPLES, compiled, running, system_program
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+pytestmark = pytest.mark.slow
 
 
 def example(name, *arguments):
@@ -28,19 +26,10 @@ def run(command, **options):
     return result.stdout
 
 
-@contextmanager
-def background(command, **options):
-    with subprocess.Popen(command, **options) as process:
-        try:
-            yield
-        finally:
-            process.kill()
-
-
 @pytest.mark.parametrize("mode", ["perfect", "unknown-eve"])
 def test_estimator_and_transmitter(emulated_board, make_daemon, mode):
     daemon = make_daemon(emulated_board, mode=mode)
-    with background(example("estimator.py", "--estimates", daemon.estimates)):
+    with running(example("estimator.py", "--estimates", daemon.estimates)):
         output = run(example("transmitter.py", "--decisions", daemon.decisions, "--count", 5))
     powers = [float(power) for power in re.findall(r"sent at (\S+) W", output)]
     assert len(powers) == 5
@@ -56,14 +45,30 @@ def test_plain_client(emulated_board, running_daemon):
     assert "import irsctl" not in (EXAMPLES / "plain_client.py").read_text()
 
 
-@pytest.mark.skipif(not shutil.which("grcc"), reason="GNU Radio is not installed (apt install gnuradio)")
+def test_plain_client_follows_the_rule_and_tells_of_a_refusal(emulated_board, make_daemon):
+    daemon = make_daemon(emulated_board, **PATIENT)
+    addresses = "--estimates", daemon.estimates, "--decisions", daemon.decisions
+    wrong = subprocess.run(
+        example("plain_client.py", *addresses, "--elements", 8), capture_output=True, text=True
+    )
+    assert (wrong.returncode, "the board has 16" in wrong.stderr) == (1, True)
+    with running(example("plain_client.py", *addresses, "--follow", 200), stdout=subprocess.PIPE) as client:
+        assert json.loads(client.stdout.readline())["ssr"] > 0
+        daemon.process.kill()
+        assert any(json.loads(line) is None for line in client.stdout)
+
+
+def test_transmitter_says_when_there_is_no_daemon(tmp_path):
+    command = example("transmitter.py", "--decisions", f"ipc://{tmp_path}/none")
+    with running(command, stderr=subprocess.PIPE, text=True) as transmitter:
+        assert "no daemon is heard at" in transmitter.stderr.readline()
+
+
+@pytest.mark.system
 def test_flowgraph(tmp_path, emulated_board, make_daemon):
-    # GNU Radio runs on the system's Python, which its scripts find through the PATH.
-    environment = {"PATH": f"{Path(shutil.which('grcc')).parent}:{os.defpath}", "HOME": str(tmp_path)}
-    run(["grcc", "-o", tmp_path, EXAMPLES / "gnuradio_estimator.grc"], env=environment)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
-    with background([tmp_path / "gnuradio_estimator.py", "--address", address], env=environment):
+    script, environment = compiled("gnuradio_estimator", tmp_path)
+    address = f"ipc://{tmp_path}/estimates"
+    with running([script, "--address", address], env=environment):
         daemon = make_daemon(emulated_board, estimates=f">{address}", gnuradio="M=10,N=16,K=6,G,users,eve")
         with irsctl.Client(decisions=daemon.decisions, timeout=60) as client:
             decision = client.receive_decision()
@@ -77,8 +82,9 @@ def test_flowgraph(tmp_path, emulated_board, make_daemon):
     assert decision.ssr == pytest.approx(truth.ssr, rel=1e-3)
 
 
-@pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed (apt install octave)")
+@pytest.mark.system
 def test_matlab_script(tmp_path):
+    system_program("octave", "octave")
     launcher = tmp_path / "irsctl"
     launcher.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m irsctl "$@"\n')
     launcher.chmod(0o755)

@@ -1,6 +1,7 @@
 """The messages in tests/data/gnuradio were captured from real flowgraphs."""
 
 import json
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -77,9 +78,49 @@ def test_cut_messages_are_refused():
         ("M=2,N=4,K=2,G,user", "Did you mean 'users'"),
         ("M=2,N=4,K=2,G,users,G", "G is given twice"),
         ("M=2,N=0,K=2,G,users", "N is 0"),
+        ("M=2,N=4,K=2,G,users,eves", "E is missing"),
+        ("M=2,N=4,K=2,E=2,G,users,eve", "E is given without eves"),
         ("M=256,N=16384,K=64,cascaded_users", "64 MiB"),
     ],
 )
 def test_bad_layouts(layout, message):
     with pytest.raises(InputError, match=message):
         GnuRadioStream(layout)
+
+
+def tagged(offset, vectors, *values):
+    """A sink's message whose tags have these serialised values."""
+    tags = b"".join(struct.pack("<Q", offset) + b"\x02\x00\x01k" + value + b"\x01" for value in values)
+    return [
+        b"\xf0\x5f\x01" + struct.pack("<QQ", offset, len(values)) + tags + vectors.astype("<c8").tobytes()
+    ]
+
+
+@pytest.mark.parametrize("count", [1, 3, 20, 40])
+@pytest.mark.parametrize(("item", "forms"), [(8, (">f4", ">f8")), (10, (">c8", ">c16"))])
+def test_tags_with_single_precision_vectors_are_skipped_as_every_release_writes_them(item, forms, count):
+    for form in forms:  # 3.7 and 3.8 wrote the second
+        value = struct.pack(">BBIBB", 10, item, count, 1, 0) + (np.arange(count) + 0.3).astype(form).tobytes()
+        stream = GnuRadioStream(LAYOUT)
+        channel = stream.read(tagged(0, VECTORS, value, value))
+        assert (stream.vectors, channel.eve.tolist()) == (3, VECTORS[2, 16:].tolist())
+
+
+def test_gaps_in_the_offsets_are_dropped_vectors_but_a_restart_is_not():
+    stream, dropped = GnuRadioStream(LAYOUT), []
+    for offset in (1000, 1003, 1506, 0, 3):
+        stream.read(tagged(offset, VECTORS))
+        dropped.append(stream.dropped)
+    assert dropped == [0, 0, 500, 0, 0]
+
+
+def test_a_layout_may_have_subcarriers_and_several_eves():
+    values = np.arange(26) + 0j
+    channel = GnuRadioStream("M=1,N=2,K=2,E=3,F=2,frequencies,G,users,eves").read(tagged(0, values))
+    assert (channel.frequencies.tolist(), channel.G.tolist()) == (
+        [0, 1],
+        values[2:6].reshape(2, 2, 1).tolist(),
+    )
+    np.testing.assert_array_equal(channel.eves, values[14:].reshape(2, 3, 2))
+    unnamed = GnuRadioStream("M=1,N=2,K=2,E=3,F=2,G,users,eves").read(tagged(0, values[2:]))
+    np.testing.assert_array_equal(unnamed.eves, channel.eves)

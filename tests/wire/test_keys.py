@@ -123,6 +123,7 @@ def test_closing_the_gate_closes_what_it_guarded(keys):
         assert server.closed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stranger_key", ["stranger.key_secret", None])
 def test_an_unlisted_key_can_neither_send_nor_read_nor_control(
     keys, make_daemon, emulated_board, stranger_key

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from irsctl import Channel, InputError
 from irsctl._native.loop import TimingRing
 from irsctl.daemon import timing
-from irsctl.wire.messages import INPUTS, OUTPUTS, Estimate, Measurement, encode
+from irsctl.wire.messages import INPUTS, OUTPUTS, REQUESTS, Estimate, Measurement, encode
 from tests.daemon.support import Bench, draw
 
 G, USERS = np.arange(6).reshape(3, 2) * 1j, np.ones((1, 3))
@@ -108,3 +108,68 @@ def test_a_stage_counts_only_the_rows_that_passed_it():
         **{"transport": [9], "decode": [1, 1], "wait": [2, 2], "solve": [3, 3]},
         **{"encode_write": [4], "wire_ack": [5], "publish": [6, 1], "in_daemon": [21, 7]},
     }
+
+
+def as_another_language_writes(plain):
+    return {
+        key: float(value) if type(value) is int else list(value) if type(value) is bytes else value
+        for key, value in plain.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "message",
+    [Estimate.of(Channel(G=G, users=USERS), 9, time_ns=2**60), Measurement.of(4, G, [1, 2])],
+    ids=["estimate", "measurement"],
+)
+def test_whole_floats_and_lists_of_bytes_get_in(message):
+    foreign = as_another_language_writes(msgpack.unpackb(encode(message)))
+    assert encode(INPUTS.read(msgpack.packb(foreign))) == encode(message)
+
+
+def test_whole_floats_get_into_requests():
+    request = REQUESTS.read(
+        msgpack.packb({"v": 1.0, "kind": "settings", "settings": {"bits": 2.0, "qos": 0.5}})
+    )
+    assert repr(request.settings) == "{'bits': 2, 'qos': 0.5}"
+    assert repr(REQUESTS.read(msgpack.packb({"v": 1, "kind": "timings", "cursor": 7.0})).cursor) == "7"
+
+
+@pytest.mark.parametrize("change", [{"M": 2.5}, {"M": "2"}, {"G": [256] * 48}, {"G": [[0]] * 48}, {"v": 9}])
+def test_what_is_still_malformed_keeps_its_seq_for_the_refusal(change):
+    with pytest.raises(InputError) as caught:
+        INPUTS.read(msgpack.packb(PLAIN | {"seq": 9.0} | change))
+    assert caught.value.seq == 9
+
+
+def test_powers_are_real_and_take_four_bytes_each():
+    plain = msgpack.unpackb(encode(Measurement.of(1, [0.5, -3], 2)))
+    users, eve = np.array([0.5, -3], "<f4").tobytes(), np.array(2, "<f4").tobytes()
+    head = {"v": 1, "kind": "measurement", "id": 1, "M": 1, "K": 2}
+    assert plain == head | {"users": users, "eve": eve, "power": True}
+    assert repr(INPUTS.read(msgpack.packb(plain)).rows().tolist()) == "[0.5, -3.0, 2.0]"
+    wide = Measurement.of(1, [[1], [2]], [[3, 4], [5, 6]], frequencies=[1e9, 2e9])
+    assert (wide.v, wide.E, wide.rows().tolist()) == (2, 2, [[1, 3, 4], [2, 5, 6]])
+
+
+@pytest.mark.parametrize(
+    ("users", "more", "cause"),
+    [
+        ((4, 2), {"eve": (4,)}, r"users has shape \(4, 2\).* M=4.*pass users\.T"),
+        ((2, 4), {"eves": (4, 3)}, r"eves has shape \(4, 3\).*pass eves\.T"),
+        ((2, 4), {"eve": (5,)}, r"eve has shape \(5,\).* M=4"),
+        ((2, 4), {"eve": (4,), "eves": (2, 4)}, "both given"),
+        ((3, 2, 4), {}, "give frequencies"),
+        ((2, 4, 3), {"frequencies": (3,)}, "subcarriers' axis first"),
+        ((3, 4, 2), {"eve": (3, 4), "frequencies": (3,)}, "swapaxes"),
+    ],
+)
+def test_a_misshapen_answer_is_named_with_its_remedy(users, more, cause):
+    with pytest.raises(InputError, match=cause):
+        Measurement.of(1, np.ones(users, complex), **{name: np.ones(shape) for name, shape in more.items()})
+
+
+def test_a_decision_prints_as_a_short_summary_with_its_figure_first():
+    decision = Bench().decide(draw(0, M=16, K=12), 4)
+    assert repr(decision).startswith(f"Decision for estimate 4: ssr {decision.ssr:.4g} bit/s/Hz")
+    assert len(str(decision)) < 400

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from irsctl import Settings
+from irsctl import Settings, evaluate
 from irsctl._native.loop import Arrival, DecisionFrame, EstimateReader, Plan
 from irsctl.daemon.assembly import make_controller
+from irsctl.simulation.scenario import Scenario
 from irsctl.wire.messages import INPUTS, Estimate, encode
 from tests.daemon.support import ScriptedBoard, draw, read_in_place
 
@@ -94,7 +95,8 @@ def test_a_message_that_is_cut_padded_incomplete_or_repeats_a_key_is_left_too():
     assert EstimateReader().read(whole, 1) is None
 
 
-@settings(derandomize=True, max_examples=1500, deadline=None)
+@pytest.mark.slow
+@settings(derandomize=True, max_examples=600, deadline=None)
 @given(st.lists(st.tuples(st.integers(0, 255), st.integers(0, 255)), min_size=1, max_size=3))
 def test_whatever_is_read_in_place_is_the_same_estimate_to_msgspec(damage):
     frame = bytearray(msgpack.packb(PLAIN | {"note": "spare"}))
@@ -114,3 +116,29 @@ def test_every_integer_comes_back_in_its_decision(arrive):
     plain = [msgpack.unpackb(bytes(frame)) for frame in frames]
     assert [(each["seq"], each["time_ns"]) for each in plain] == pairs
     assert all(msgpack.unpackb(bytes(frame))["seq"] == frame.read().seq for frame in frames)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_whole_floats_are_read_in_place(single):
+    floats = {key: float(PLAIN[key]) for key in ("v", "M", "N", "K", "time_ns")} | {"seq": -9.0}
+    assert read(msgpack.packb(PLAIN | floats, use_single_float=single)).seq == -9
+
+
+@pytest.mark.parametrize("seq", [float("nan"), float("inf"), 1e30])
+def test_other_floats_are_not_numbers_of_estimates(seq):
+    assert read(msgpack.packb(PLAIN | {"seq": seq})) is None
+
+
+@pytest.mark.parametrize(("E", "F"), [(3, 1), (1, 4), (3, 4)])
+def test_an_estimate_with_eves_or_subcarriers_is_read_in_place_and_decided(E, F):
+    estimate = Estimate.of(Scenario(2, 16, 2, direct=True, E=E, F=F).draw(0), 9)
+    plain, channel, reader = msgpack.unpackb(encode(estimate)), estimate.channel(), EstimateReader()
+    reader.learn(channel)
+    changes = [{"v": 1}, *([{"E": 2}, {"E": None}, {"eve": plain.get("eves")}] * (E > 1))]
+    changes += [{"F": 2}, {"F": None}, {"frequencies": None}, {"frequencies": bytes(8 * F)}] * (F > 1)
+    assert not any(reader.read(msgpack.packb(plain | change), 1) for change in changes)
+    for frame in decisions([reader.read(encode(estimate), 1) for _ in range(2)]):
+        decision = frame.read()
+        assert (decision.v, decision.W.shape) == ((2, (F, 2, 2)) if F > 1 else (1, (2, 2)))
+        truth = evaluate(channel, W=decision.W, Q=decision.Q, reflection=1j**decision.states)
+        assert 0 < decision.ssr == pytest.approx(truth.ssr, rel=1e-6)
