@@ -64,6 +64,7 @@ def test_truncation_anywhere_is_refused(tmp_path, form):
 
 
 @pytest.mark.parametrize("form", ["npz", "v5", "v7"])
+@pytest.mark.slow
 def test_damage_gives_a_refusal_and_no_other_error(tmp_path, form):
     path = write(tmp_path, form, {"lab": ARRAYS})
     whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
