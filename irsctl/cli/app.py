@@ -69,8 +69,6 @@ def build(names: tuple[str, ...] = tuple(COMMANDS)) -> "typer.Typer":
         """
 
     for name in names:
-        if not os.path.exists(f"{os.path.dirname(__file__)}/{name}.py"):
-            continue
         module = importlib.import_module(f"irsctl.cli.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name, short_help=COMMANDS[name])
