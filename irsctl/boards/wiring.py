@@ -23,7 +23,11 @@ _DECIMAL_COMMA = re.compile(r"(?<=\d),0+(?!\d)")
 
 
 def load_wiring(path: str) -> Wiring:
-    """Return the map in a text file: a line for each row of the surface, counting from 0 or from 1."""
+    """Return the map in a text file: a line for each row of the surface, counting from 0 or from 1.
+
+    Commas, semicolons, tabs or spaces separate the numbers, and a single row or column will do. A title and
+    comments are skipped.
+    """
     text = read_text(path, _MOST_MAP_BYTES)
     if version := _VERSION.search(text):
         check_version(path, int(version[1]))

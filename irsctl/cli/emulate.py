@@ -12,7 +12,7 @@ from irsctl.cli.options import Flag, JsonFlag, flag_group
 from irsctl.cli.output import console, error_console, print_json
 from irsctl.model.errors import InputError, RunError, printable
 
-_EMULATOR_FLAGS = {
+EMULATOR_FLAGS = {
     "board": Flag(str, "irsp (the default), opensourceris or openris."),
     "elements": Flag(int, "Default 16. The other kinds have 256 to a tile."),
     "bits": Flag(int, "Bits for each element. Default 2. The other kinds have 1."),
@@ -31,7 +31,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @fault_flags
-@flag_group("options", _EMULATOR_FLAGS)
+@flag_group("options", EMULATOR_FLAGS)
 def command(
     port: Annotated[
         str,

@@ -2,6 +2,7 @@
 
 Replies keep their order, so a reply of one kind proves that no earlier reply is still on its way. After a
 fault, a read-back therefore flushes any late `#OK`. If a read-back may itself be late, `?Vext` goes first.
+One command is in flight at a time, since the board loses any other.
 """
 
 import re
