@@ -53,10 +53,7 @@ cdef class IrspBoard(Driver):
     cdef int64_t _wanted_watchdog_ms, _patience_ns, _latch_ns, _watchdog_ns, _keep_alive_ns
     cdef int64_t _sent_ns, _expected_ns
 
-    def __init__(self, transport, baud=None, *, watchdog_ms=1000, timeout_ms=200, passive=False):
-        if baud is not None:
-            from irsctl.boards.transports import transport_for
-            transport = transport_for(transport, baud)
+    def __init__(self, transport, *, watchdog_ms=1000, timeout_ms=200, passive=False):
         super().__init__(transport)
         if not 0 <= watchdog_ms <= SEQ_MASK:
             raise InputError(f"watchdog_ms is {watchdog_ms}, but must be from 0 (off) to {SEQ_MASK}")
@@ -67,10 +64,6 @@ cdef class IrspBoard(Driver):
         self._seq = claim_seq(0)
         self._watchdog_ns = _FOREVER_NS
         self._keep_alive_ns = _KEEP_ALIVE_NS
-
-    @property
-    def port(self):
-        return self.transport
 
     cpdef send(self, bytes states, int64_t now_ns):
         cdef bytes pattern = self._pack(states)

@@ -5,7 +5,7 @@ import numpy as np
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.errors import InputError
 
-# Read by eye from a plot in the OpenRIS paper (Rains and others), at one carrier only.
+# Read by eye from a plot in that project's paper, at one carrier only.
 _CARRIER_GHZ, _TOLERANCE_GHZ = 3.5, 0.01
 _DECIBELS, _DEGREES = np.array([-1, -2]), np.array([-80, -280])
 
