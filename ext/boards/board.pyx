@@ -1,4 +1,4 @@
-"""irsctl._native.board: a board, its transport, and what all drivers share. board.pyi describes each member."""
+"""A board, its transport, and what all drivers share. board.pyi describes each member."""
 
 from clock cimport MS, monotonic_ns
 from libc.errno cimport EAGAIN, EINTR, errno

@@ -1,4 +1,4 @@
-"""irsctl._native.irsp_driver: the driver for irsp boards. firmware_proto/PROTOCOL.md says why each step is safe."""
+"""The driver for irsp boards. firmware_proto/PROTOCOL.md says why each step is safe."""
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
@@ -12,8 +12,9 @@ from irsctl._native import irsp_codec
 from irsctl.boards.irsp.handshake import SEQ_MASK, board_info, claim_seq, fault_in_info, parse_counters
 from irsctl.model.errors import InputError
 
-cdef int HELLO = irsp_codec.HELLO, READ = irsp_codec.READ, COUNTERS = irsp_codec.COUNTERS, CLAIM = irsp_codec.CLAIM
-cdef int PING = irsp_codec.PING, SET = irsp_codec.SET, STAGE = irsp_codec.STAGE, COMMIT = irsp_codec.COMMIT
+cdef int HELLO = irsp_codec.HELLO, READ = irsp_codec.READ, COUNTERS = irsp_codec.COUNTERS
+cdef int CLAIM = irsp_codec.CLAIM, PING = irsp_codec.PING
+cdef int SET = irsp_codec.SET, STAGE = irsp_codec.STAGE, COMMIT = irsp_codec.COMMIT
 cdef int REPLY = irsp_codec.REPLY, OK = irsp_codec.OK
 
 cdef int64_t _MS = 1_000_000
@@ -21,7 +22,8 @@ cdef int64_t _RETRY_NS = 100 * _MS  # between greetings to a board that we canno
 cdef int64_t _KEEP_ALIVE_NS = 100 * _MS
 cdef int64_t _SETTLE_NS = 2 * _MS  # for the rest of a damaged exchange to pass
 cdef int64_t _FOREVER_NS = <int64_t>1 << 62
-cdef int64_t _ACKNOWLEDGEMENT_SIZE = irsp_codec.wire_size(1), _LONGEST_INFO_SIZE = irsp_codec.wire_size(1 + 64)
+cdef int64_t _ACKNOWLEDGEMENT_SIZE = irsp_codec.wire_size(1)
+cdef int64_t _LONGEST_INFO_SIZE = irsp_codec.wire_size(1 + 64)
 _SESSION_ENDS = {
     irsp_codec.BOOTED: ("reboots", "the board rebooted"),
     irsp_codec.TRIPPED: ("watchdog_trips", "the board's watchdog fell back to the safe pattern"),
@@ -263,7 +265,7 @@ cdef class IrspBoard(Driver):
         self.counters[counter] += 1
         if self._latched is not None:
             self.confirmed, self.ready = None, False
-            self.problem = f"damaged frames on {self.transport.name}. Check the cable, or lower the baud rate."
+            self.problem = f"damaged frames came from {self.transport.name}"
             if not self._awaited:
                 self.timer_ns = now_ns
         # The reply is probably lost. Only the first wait is cut short, so that noise cannot starve a retry.

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -15,8 +16,9 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "test_with_emulator.py"
 
 def test_the_example_passes_as_a_users_own_test(tmp_path):
     shutil.copy(EXAMPLE, tmp_path)
+    environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}  # other plugins take seconds to load
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout
     assert "2 passed" in done.stdout
