@@ -29,6 +29,7 @@ cdef class Tracker:
     cdef object engine
     cdef Engine direct  # `engine`, if it is native and quick
     cdef irs_layout layout  # of the last estimate that it solved
+    cdef double cold_s  # the CPU time of its first solve for a pattern, if that was in the background
     cdef object last_design  # None if the last solve was a direct one
     cdef object __weakref__
 
@@ -86,15 +87,23 @@ cdef class Tracker:
 
     cdef object solve(self, Arrival arrival, bytes states):
         channel, engine, solving = arrival.channel, self.engine, self.solving
+        # A band or several Eves may solve quickly from warm, yet slowly from cold, as after a jump in the
+        # channel. Their size does not tell, so the first solve for a pattern is timed in the background.
         cdef bint is_long = solving.is_long(self.settings, channel)
-        design = None if engine is None else solving.solve(engine, channel, states, is_long)
+        cdef bint is_basic = self.settings.is_basic(channel)
+        cdef bint in_background = is_long or not is_basic
+        design = None if engine is None else solving.solve(engine, channel, states, in_background)
         if design is None:
             engine = solving.make_engine(self.settings, channel)
-            design = solving.solve(engine, channel, states, is_long)
+            design = solving.solve(engine, channel, states, in_background)
             solving.check_figures(self.settings, channel)
+            self.cold_s = 0
+        if states is None and not self.cold_s:
+            self.cold_s = solving.background_s
         # Only now, so that a refused channel leaves the warm start alone.
         self.engine, self.layout = engine, arrival.estimate.layout
-        self.direct = None if is_long else engine
+        is_quick = not is_long and (is_basic or 0 < self.cold_s < solving.LONGEST_DIRECT_S)
+        self.direct = engine if is_quick else None
         return design
 
 

@@ -1,5 +1,6 @@
 """What the planner needs from Python: settings fitted to the board, new engines, and long solves."""
 
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import wait
 
@@ -26,8 +27,11 @@ _HEAVY = 50_000
 class Solving:
     """A long solve runs in the background, and the loop's thread calls `attend` every few milliseconds."""
 
+    LONGEST_DIRECT_S = 0.2  # well inside a decision's lifetime, and the board's usual watchdog
+
     def __init__(self, tally: Tally, attend: Callable[[], None]) -> None:
         self._tally, self._attend = tally, attend
+        self.background_s = 0.0  # the CPU time of the last long solve
 
     changed = staticmethod(config.changed)
 
@@ -64,10 +68,16 @@ class Solving:
         """Return the design, or None if `engine` was made for another layout."""
         if not is_long:
             return engine.solve(channel, states)
-        outcome = in_background(engine.solve, channel, states)
+        outcome = in_background(self._timed, engine, channel, states)
         while not wait([outcome], _ATTEND_S).done:
             self._attend()
         return outcome.result()
+
+    def _timed(self, engine: Engine | PaperEngine, channel: Channel, states: bytes | None) -> Design | None:
+        started_s = time.thread_time()
+        design = engine.solve(channel, states)
+        self.background_s = time.thread_time() - started_s
+        return design
 
 
 def settings_for_board(settings: Settings, info: BoardInfo, stuck: Mapping[int, int]) -> Settings:

@@ -5,6 +5,8 @@ from itertools import islice
 import pytest
 
 from irsctl import InputError, Settings
+from irsctl.daemon import solving
+from irsctl.daemon.background import in_background
 from irsctl.daemon.solving import Solving
 from irsctl.recording.format import Recording
 from irsctl.recording.replay import Replay
@@ -51,6 +53,17 @@ def test_it_decides_natively_keeps_its_promise_and_replays(
     assert path.read_bytes()[16] == (1 if scenario is NARROW else 2)
     pairs = list(Replay(Recording(path)))
     assert [pair.decision.ssr for pair in pairs if pair.identical] == [decision.ssr for decision in heard]
+
+
+@pytest.mark.parametrize(("longest_s", "threads"), [(60, 1), (0, 3)])
+def test_a_band_stays_in_the_background_only_if_it_was_slow_from_cold(monkeypatch, longest_s, threads):
+    started = []
+    monkeypatch.setattr(Solving, "LONGEST_DIRECT_S", longest_s)
+    monkeypatch.setattr(solving, "in_background", lambda *job: started.append(job) or in_background(*job))
+    bench = Bench()
+    for seq, channel in enumerate(stream(WIDE, 3)):
+        assert bench.decide(channel, seq).seq == seq
+    assert len(started) == threads
 
 
 def test_a_hold_voids_the_last_decision_that_a_reader_of_version_1_can_read():
