@@ -14,6 +14,7 @@ from irsctl.recording import format as recording
 from irsctl.recording.format import Call, Estimate, Gap, NewSolver, Published, Recording
 from irsctl.recording.recorder import Recorder
 from irsctl.simulation.scenario import Scenario
+from irsctl.wire import messages
 from tests.daemon.support import daemon_in_thread, decide, until
 
 SAMPLE = Path(__file__).parents[1] / "data" / "recordings" / "version-1.irsrec"
@@ -47,10 +48,15 @@ def test_the_sample_with_subcarriers_and_eves_opens_whole():
     assert np.ptp(channels[-1].frequencies) > 1e7
 
 
+@pytest.mark.parametrize("from_wire", [False, True])
 @pytest.mark.parametrize("sizes", [{"F": 2}, {"E": 2}, {"F": 3, "E": 2}])
-def test_the_version_rises_with_the_first_channel_that_needs_it(tmp_path, sizes):
+def test_the_version_rises_with_the_first_channel_that_needs_it(tmp_path, sizes, from_wire):
     recorder, solver, channel = Recorder(tmp_path / "run"), Solver(bits=1), Scenario(3, 8, 2, **sizes).draw(0)
     recorder.solved(solver, Scenario(3, 8, 2).draw(0), None, None)
+    if from_wire:
+        channel = messages.Estimate.of(channel, 0).channel()
+        until(lambda: recorder.status()["records"] == 4)
+        assert (tmp_path / "run").read_bytes()[16] == 1
     recorder.solved(solver, channel, None, None)
     recorder.close()
     assert (tmp_path / "run").read_bytes()[16] == 2
@@ -123,6 +129,35 @@ def test_a_file_is_overwritten_only_when_asked(tmp_path):
     assert path.read_bytes() == before
     Recorder(path, overwrite=True).close()
     assert len(list(Recording(path))) == 1
+
+
+def test_a_folder_and_a_cut_heading_are_refused(tmp_path):
+    (tmp_path / "cut").write_bytes(recording.MAGIC + b"\1")
+    for path, cause in ((tmp_path, "is not a file"), (tmp_path / "cut", "not a recording")):
+        with pytest.raises(InputError, match=cause):
+            Recording(path)
+
+
+def test_a_disk_that_takes_part_of_each_write_still_gets_everything(tmp_path, monkeypatch):
+    record_messages(tmp_path / "whole", 5)
+    monkeypatch.setattr(os, "writev", lambda descriptor, parts: os.write(descriptor, parts[0][:3]))
+    record_messages(tmp_path / "parts", 5)
+    assert list(Recording(tmp_path / "parts"))[1:] == list(Recording(tmp_path / "whole"))[1:]
+
+
+def test_a_disk_that_hangs_at_the_end_is_reported_and_nothing_more_is_kept(tmp_path, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr("irsctl.recording.recorder._CLOSE_TIMEOUT_S", 0.01)
+    monkeypatch.setattr(os, "writev", lambda _, parts: released.wait() and sum(map(len, parts)))
+    recorder = Recorder(tmp_path / "run")
+    try:
+        recorder.close()
+        assert "is incomplete" in recorder.problem
+        recorder.published(b"late")
+    finally:
+        released.set()
+    recorder.close()
+    assert recorder.status()["records"] == 1
 
 
 def test_a_stalled_disk_costs_marked_drops_and_bounded_memory(tmp_path):
