@@ -3,7 +3,7 @@
     irsctl emulate --port /tmp/irs &
     irsctl daemon --port /tmp/irs &
     python examples/sounding_radio.py &
-    irsctl sound --out sounded.npz
+    irsctl sound --reading free-phase --out sounded.npz
 
 Here `measure` makes its answer up. In a lab it sends pilots and returns what each receiver estimated.
 """
@@ -42,10 +42,15 @@ room = irsctl.Channel(
 def measure(probe):
     """Return the users' channels (K×M) and Eve's (M), as they are now that the probe has latched.
 
+    For the reading "power", return each one's power from the first antenna alone.
     A real radio must not use samples from before this call. It has no need of `probe.states`.
     """
     reflection = np.exp(2j * np.pi * probe.states / 2**arguments.bits)
     seen = room.effective(reflection) + PILOT_NOISE * fading(USERS + 1, ANTENNAS)
+    if probe.reading == "free-phase":  # each receiver runs on its own clock
+        seen *= np.exp(2j * np.pi * rng.random((USERS + 1, 1)))
+    if probe.reading == "power":
+        seen = np.abs(seen[:, 0]) ** 2
     return seen[:USERS], seen[USERS]
 
 

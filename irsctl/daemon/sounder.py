@@ -44,11 +44,10 @@ class Sounder:
             raise RunError("a sounding is already running")
         if info is None or settings is None or (board.confirmed is None and not board.ready):
             raise RunError(f"cannot sound without a board: {self._planner.mismatch or board.problem}")
-        assert settings.table is not None
         self._ended_ns = now
         # Ids follow the clock, so that a late answer to an earlier daemon is not taken for one to this.
         first_id = max(now // 1000, self._latest.next_id if self._latest else 0)
-        method = options.method(settings.table, info.elements, info.columns)
+        method = options.method(settings, info.elements, info.columns)
         self.session = self._latest = Session(options, method, first_id, now, in_background)
         self.restore = self.restore or board.confirmed
         self.number, self._problem, self._estimate = self.number + 1, "", None

@@ -54,6 +54,14 @@ class Blocks:
         return float(np.linalg.norm(np.abs(self.rows).min(axis=1)))
 
     @property
+    def steering_gain(self) -> float:
+        """The most that the best pattern makes of a cascade of unit norm, if its phases are random."""
+        rows = np.atleast_2d(self.table)
+        swings = rows - rows.mean(axis=1, keepdims=True)
+        reaches = [(swings * turn).real.max(axis=1) for turn in np.exp(2j * np.pi * np.arange(0.5, 16) / 16)]
+        return float(np.linalg.norm(np.broadcast_to(np.mean(reaches, axis=0), self.count)))
+
+    @property
     def lie_on_lines(self) -> bool:
         """Whether each block's reflections lie on one line, as two always do."""
         swings = self.rows - self.rows[:, :1]

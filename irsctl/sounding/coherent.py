@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from irsctl.model.arrays import ComplexArray, StateArray
+from irsctl.model.arrays import RealArray, StateArray
+from irsctl.model.settings import Settings
 from irsctl.sounding import diagnosis, fit
 from irsctl.sounding.blocks import Blocks
 from irsctl.sounding.diagnosis import Verdict, mean_power
@@ -18,10 +19,10 @@ _QUICK_VALUES = 10_000
 class Coherent(Method):
     reading = "coherent"
 
-    def __init__(self, blocks: Blocks, spare: int) -> None:
-        super().__init__(blocks, spare)
+    def __init__(self, blocks: Blocks, spare: int, settings: Settings) -> None:
+        super().__init__(blocks, spare, settings)
         self._probes = Probes(blocks, spare)
-        self.count = self._probes.count
+        self.count = self.planned = self._probes.count
 
     def states(self, index: int) -> StateArray:
         return self._probes.states(index)
@@ -42,14 +43,14 @@ def _assess(solution: Solution, blocks: Blocks, readings: Readings) -> Fit:
     found = solution.cascaded, solution.direct, values - solution.residuals, np.zeros(len(values), bool)
     if not solution.spare:
         return Fit(*found, spare=0)
-    errors = _errors(solution, blocks, values)
+    errors = _errors(solution, blocks, readings)
     return Fit(*found, solution.spare, errors, _judge(solution, errors, readings))
 
 
-def _errors(solution: Solution, blocks: Blocks, values: ComplexArray) -> Errors:
+def _errors(solution: Solution, blocks: Blocks, readings: Readings) -> Errors:
     """Return bounds that all hold at once with fit.CONFIDENCE, if the noise is white and Gaussian."""
-    cascaded, noise = solution.cascaded, solution.noise
-    links, count, antennas = cascaded.shape
+    cascaded, noise, values = solution.cascaded, solution.noise, readings.values
+    links, _, antennas = cascaded.shape
     # Readings that never move (the surface does not reach that receiver) leave only rounding error.
     floor = 1e-12 * mean_power(values) + np.finfo(float).tiny
     misfits = np.sqrt(noise / np.maximum(np.var(values, axis=0, ddof=1).mean(axis=1), floor))
@@ -59,20 +60,28 @@ def _errors(solution: Solution, blocks: Blocks, values: ComplexArray) -> Errors:
     radius = most_noise * fit.greatest_norm(solution.cascaded_variances, antennas, log_odds)
     direct_radius = most_noise * fit.greatest_norm(np.array([solution.direct_variance]), antennas, log_odds)
 
-    # `outage` takes the error to be independent of the pattern. But the solver lines the elements up by the
-    # estimate, error and all, and so counts on a gain that is too high by up to √B times the cascade's
-    # relative error, in standard deviations. The spread is widened to leave room for that.
-    error_power = noise * solution.cascaded_variances.sum() * antennas
-    relative = np.sqrt(
-        error_power / np.maximum(np.linalg.norm(cascaded, axis=(1, 2)) ** 2, error_power + floor)
-    )
     variance = noise * solution.pattern_variance * fit.predictive_factor(solution.spare * antennas)
-    spreads = np.sqrt(variance) * (1 + 0.6 * np.sqrt(count) * relative)
     return Errors(
         misfits,
         fit.ball_deltas(cascaded, radius, direct_radius, blocks),
-        fit.gaussian_deltas(cascaded, solution.direct, spreads, blocks),
+        fit.gaussian_deltas(cascaded, solution.direct, np.sqrt(variance), blocks),
+        fit.gaussian_deltas(cascaded, solution.direct, _biases(solution, blocks, readings), blocks),
     )
+
+
+def _biases(solution: Solution, blocks: Blocks, readings: Readings) -> RealArray:
+    """Return how far the estimate overstates what the surface does for each link, at one antenna.
+
+    The solver lines the elements up by the estimate, error and all. Of the sum that it counts on, the share
+    that is error is not there. For Eve it counts on no more than what cancels her steady path.
+    """
+    antennas = solution.cascaded.shape[2]
+    power = np.linalg.norm(solution.cascaded, axis=(1, 2)) ** 2 / antennas
+    error = solution.noise * solution.cascaded_variances.sum()
+    lined_up = blocks.steering_gain * np.sqrt(power)
+    steady = np.linalg.norm(solution.direct + blocks.rows.mean(axis=1) @ solution.cascaded, axis=1)
+    counted = np.where(readings.layout.user_links, lined_up, np.minimum(lined_up, steady))
+    return np.asarray(counted * error / np.maximum(power, error + np.finfo(float).tiny))
 
 
 def _judge(solution: Solution, errors: Errors, readings: Readings) -> Verdict:

@@ -10,19 +10,22 @@ from threadpoolctl import ThreadpoolController
 
 from irsctl.model.arrays import ComplexArray, RealArray, StateArray, complex_array
 from irsctl.model.atomic import FilePath
-from irsctl.model.channel import Channel
+from irsctl.model.channel import Channel, describe_sizes
 from irsctl.model.errors import InputError
 from irsctl.model.layout import check_sizes
 from irsctl.model.settings import ERROR_MODES, Settings
+from irsctl.model.summary import summary
 from irsctl.sounding.blocks import Blocks
 from irsctl.sounding.comparison import Comparison
-from irsctl.sounding.fit import CONFIDENCE, Fit
+from irsctl.sounding.fit import CONFIDENCE, Errors, Fit
 from irsctl.sounding.method import Method
 from irsctl.sounding.methods import method_for
 from irsctl.sounding.readings import Layout, Readings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_DEFAULT_OUTAGE = Settings().outage
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +38,55 @@ class ChannelEstimate:
     probes: int
     spare: int
     comparison: Comparison
-    misfits: RealArray | None = None  # for each user, and then each Eve, on its worst subcarrier
-    delta: float | None = None  # statistical, for `robust`: the greatest of the users'
-    eve_delta: float | None = None
-    outage_delta: float | None = None  # the same error, as `outage` reads δ
-    eve_outage_delta: float | None = None
+    layout: Layout
+    errors: Errors | None  # for each link
     cause: str = ""  # of a poor fit, as a key of diagnosis.CAUSES
     diagnosis: str = ""  # the same for people, with the remedy
     usable: bool = True  # False if the daemon would fail a sounding with this fit
 
     @classmethod
     def of(cls, fit: Fit, reading: str, blocks: Blocks, readings: Readings) -> "ChannelEstimate":
-        layout, errors = readings.layout, fit.errors
-        channel = layout.channel(fit.cascaded, fit.direct)
-        found = channel, blocks, reading, len(readings.states), fit.spare, Comparison.of(fit, readings)
-        if errors is None:
-            return cls(*found)
-        users = layout.user_links
-        misfits = errors.misfits.reshape(-1, layout.receivers).max(axis=0)
+        layout, verdict = readings.layout, fit.verdict
         return cls(
-            *found,
-            misfits=misfits,
-            delta=float(errors.deltas[users].max()),
-            eve_delta=float(errors.deltas[~users].max()) if layout.eves else None,
-            outage_delta=float(errors.outage_deltas[users].max()),
-            eve_outage_delta=float(errors.outage_deltas[~users].max()) if layout.eves else None,
-            cause=fit.verdict.cause,
-            diagnosis=fit.verdict.in_words(layout, misfits.max()),
-            usable=fit.verdict.usable,
+            channel=layout.channel(fit.cascaded, fit.direct),
+            blocks=blocks,
+            reading=reading,
+            probes=len(readings.states),
+            spare=fit.spare,
+            comparison=Comparison.of(fit, readings),
+            layout=layout,
+            errors=fit.errors,
+            cause=verdict.cause,
+            diagnosis="" if fit.errors is None else verdict.in_words(layout, fit.errors.misfits.max()),
+            usable=verdict.usable,
         )
+
+    @property
+    def misfits(self) -> RealArray | None:
+        """For each user and then each Eve, on its worst subcarrier."""
+        return (
+            None
+            if self.errors is None
+            else self.errors.misfits.reshape(-1, self.layout.receivers).max(axis=0)
+        )
+
+    @property
+    def delta(self) -> float | None:
+        """For `robust`, and statistical: the greatest of the users'."""
+        return self._deltas(None)[0]
+
+    @property
+    def eve_delta(self) -> float | None:
+        return self._deltas(None)[1]
+
+    @property
+    def outage_delta(self) -> float | None:
+        """The same error as `outage` reads δ. It holds for the default outage, or a lower one."""
+        return self._deltas(_DEFAULT_OUTAGE)[0]
+
+    @property
+    def eve_outage_delta(self) -> float | None:
+        return self._deltas(_DEFAULT_OUTAGE)[1]
 
     @property
     def misfit(self) -> float | None:
@@ -109,11 +132,25 @@ class ChannelEstimate:
         """Draw each receiver's predicted power against its measured one, and save that if `path` is given."""
         return self.comparison.plot(path)
 
+    def __repr__(self) -> str:
+        figures = {name: getattr(self, name) for name in ("misfit", "delta", "eve_delta", "outage_delta")}
+        heading = (
+            f"ChannelEstimate: {describe_sizes(self.channel)}, from {self.probes} {self.reading} readings"
+        )
+        return summary(heading, figures | {"diagnosis": self.diagnosis or None})
+
+    def _deltas(self, outage: float | None) -> tuple[float | None, float | None]:
+        """Return the users' δ and Eve's: for that outage, or for the worst case."""
+        if self.errors is None:
+            return None, None
+        each = self.errors.deltas if outage is None else self.errors.outage_deltas_at(outage)
+        users = self.layout.user_links
+        return float(each[users].max()), float(each[~users].max()) if self.layout.eves else None
+
     def _raised_deltas(self, settings: Settings) -> dict[str, float]:
         if self.delta is None:
             raise InputError(f"mode {settings.mode!r} needs a δ, and that takes spare probes")
-        is_outage = settings.mode == "outage"
-        sounded = (self.outage_delta, self.eve_outage_delta) if is_outage else (self.delta, self.eve_delta)
+        sounded = self._deltas(settings.outage if settings.mode == "outage" else None)
         raised = {}
         for name, asked, measured in zip(("delta", "eve_delta"), settings.deltas, sounded, strict=True):
             raised[name] = max(asked, measured or 0.0)

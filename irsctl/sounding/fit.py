@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -20,7 +21,14 @@ class Errors:
 
     misfits: RealArray  # the unexplained amplitude, as a share of how much the probes moved the readings
     deltas: RealArray
-    outage_deltas: RealArray
+    outage_deltas: RealArray  # for the error that is independent of the pattern
+    outage_biases: RealArray  # in the same units: the error that the solver's choice of pattern lines up
+
+    def outage_deltas_at(self, outage: float) -> RealArray:
+        """Return a δ whose margin at this `outage` has room for the bias too."""
+        deviations = -NormalDist().inv_cdf(min(outage, 0.3))
+        # The margin counts deviations of the real part, and δ is the rms of the complex error.
+        return self.outage_deltas + math.sqrt(2) * self.outage_biases / deviations
 
 
 @dataclass(frozen=True)

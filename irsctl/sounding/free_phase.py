@@ -1,27 +1,22 @@
 """Readings of each receiver's M values under an unknown common phase, as a radio on its own clock gives."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from irsctl.model.arrays import RealArray, StateArray
+from irsctl.model.arrays import StateArray
 from irsctl.model.errors import InputError
-from irsctl.sounding import diagnosis
+from irsctl.model.settings import Settings
+from irsctl.sounding import trial
 from irsctl.sounding.blocks import Blocks
-from irsctl.sounding.diagnosis import Repeats, Verdict
 from irsctl.sounding.fit import Fit
-from irsctl.sounding.held_out import PROBES_PER_BLOCK, HeldOutFit, check_size, turned_error
+from irsctl.sounding.held_out import PROBES_PER_BLOCK, HeldOutFit, check_size
+from irsctl.sounding.judge import Judge
 from irsctl.sounding.least_squares import separate_axes
 from irsctl.sounding.method import Method
-from irsctl.sounding.readings import Mask, Readings
+from irsctl.sounding.readings import Readings
 
 _REPEATED = 8  # patterns that are played twice at the start and twice at the end, to measure the noise
-_LEAST_MARGIN = 32  # probes beyond what the fit needs, to hold out
+_LEAST_MARGIN = 24  # probes beyond what the fit needs, to hold out
 _EXTENSIONS = 2  # each adds half of the first probes
-# Noise alone leaves a held-out error of up to twice its own power, and the repeats measure it only roughly.
-_EXPLAINED = 6.0
-# A strong direct path brings its jitter with it, so a good fit can have a high misfit, if that is all noise.
-_FAINT_MISFIT, _LOST_MISFIT = 0.8, 0.9
 
 
 class FreePhase(Method):
@@ -29,29 +24,40 @@ class FreePhase(Method):
 
     reading = "free-phase"
 
-    def __init__(self, blocks: Blocks, spare: int) -> None:
-        super().__init__(blocks, spare)
+    def __init__(self, blocks: Blocks, spare: int, settings: Settings) -> None:
+        super().__init__(blocks, spare, settings)
         check_size(blocks)
-        self._rng = np.random.default_rng(0)
+        self._settings, self._rng = settings, np.random.default_rng(0)
         self._repeats = self._random(_REPEATED).repeat(2, axis=0)
         live = len(blocks.live)
-        first = PROBES_PER_BLOCK * (live + 1) + max(live // 8, _LEAST_MARGIN) + spare
+        first = PROBES_PER_BLOCK * (live + 1) + max(live // 11, _LEAST_MARGIN) + spare
         self._states = np.vstack([self._repeats, self._random(first), self._repeats])
         self._extensions = [first // 2] * _EXTENSIONS
-        self.count = len(self._states)
+        self._called_for: StateArray | None = None
+        self._on_trial: Fit | None = None
+        self.planned, self.count = len(self._states), len(self._states) + trial.PROBES
 
     def states(self, index: int) -> StateArray:
         return np.asarray(self._states[index])
 
     def extend(self) -> bool:
-        if not self._extensions:
+        if self._called_for is None:
             return False
-        self._states = np.vstack([self._states, self._random(self._extensions.pop()), self._repeats])
-        self.count = len(self._states)
+        self._states, self._called_for = np.vstack([self._states, self._called_for]), None
+        self.planned = len(self._states)
+        self.count = self.planned + trial.PROBES * (self._on_trial is None)
         return True
 
     def fit(self, readings: Readings) -> Fit:
-        return self.judged(HeldOutFit(self.blocks, readings), self.blocks, readings)
+        if self._on_trial is not None:
+            return trial.after_trial(self._on_trial, self.blocks, readings)
+        fit = self.judged(HeldOutFit(self.blocks, readings), self.blocks, readings)
+        if fit.verdict.wants_more and self._extensions:
+            self._called_for = np.vstack([self._random(self._extensions.pop()), self._repeats])
+        elif fit.verdict.usable:
+            self._on_trial = fit
+            self._called_for = trial.probes(fit, self.blocks, readings.layout, self._settings)
+        return fit
 
     @classmethod
     def fit_any(cls, blocks: Blocks, readings: Readings) -> Fit:
@@ -68,50 +74,8 @@ class FreePhase(Method):
     @classmethod
     def judged(cls, fitter: HeldOutFit, blocks: Blocks, readings: Readings) -> Fit:
         """Return the fit with its verdict."""
-        judge = Judge(readings, len(blocks.live))
-        fit = fitter.run(judge.unexplained)
-        return replace(fit, verdict=judge.verdict(fit))
+        judge = Judge(blocks, readings)
+        return judge.judged(fitter.run(judge.unexplained))
 
     def _random(self, count: int) -> StateArray:
         return self._rng.integers(0, self.blocks.table.shape[-1], (count, self.blocks.count), np.uint8)
-
-
-class Judge:
-    """Sets the error on held-out probes against the noise that repeated probes show."""
-
-    def __init__(self, readings: Readings, unknowns: int) -> None:
-        self._readings, self._repeats = readings, Repeats(readings.states)
-        self._has_few = len(readings.states) < PROBES_PER_BLOCK * unknowns
-        self._noise = np.zeros(readings.values.shape[1])
-        if self._repeats.near:
-            near, every = (
-                diagnosis.noise_between(pairs, readings.values, turn=True)
-                for pairs in (self._repeats.near, self._repeats.pairs)
-            )
-            self._noise = np.minimum(every, 2 * near)  # what only far pairs show is drift, and not noise
-
-    def unexplained(self, misfits: RealArray, errors: RealArray) -> Mask:
-        """Return the links that fit poorly, and by more than their noise accounts for."""
-        return (misfits > diagnosis.POOR_MISFIT) & (errors > _EXPLAINED * self._noise)
-
-    def verdict(self, fit: Fit) -> Verdict:
-        readings, values = self._readings, self._readings.values
-        if (unmoved := diagnosis.unmoved(np.abs(values), readings.layout, rounding=1e-6)).any():
-            return Verdict("unmoved", unmoved, usable=False)
-        if (clipped := diagnosis.clipped(readings)).any():
-            return Verdict("clipped", clipped, usable=False)
-        assert fit.errors is not None
-        misfits, errors = fit.errors.misfits, turned_error(values[fit.held_out], fit.predicted[fit.held_out])
-        unexplained = self.unexplained(misfits, errors)
-        poor, lost = unexplained | (misfits > _FAINT_MISFIT), misfits > _LOST_MISFIT
-        if not poor.any():
-            return diagnosis.GOOD
-        # A receiver that hears little but its direct path is known well enough, though the surface is lost.
-        unknown = lost & (errors > diagnosis.POOR_MISFIT**2 * diagnosis.mean_power(values))
-        useless = unknown | (unexplained & (misfits > diagnosis.USELESS_MISFIT))
-        failed = bool(useless.any() or lost[readings.layout.user_links].all())
-        blamed = next(links for links in (useless, unexplained, poor) if links.any())
-        cause = diagnosis.likely_cause(self._repeats, values[:, blamed], errors[blamed], free_phase=True)
-        if self._has_few and cause in ("model", "unknown"):
-            cause = "few"
-        return Verdict(cause, blamed, usable=not failed, wants_more=failed or bool(unexplained.any()))

@@ -78,7 +78,9 @@ class HeldOutFit:
         cascaded = np.zeros((links, self._blocks.count, antennas), complex)
         cascaded[:, self._blocks.live] = best.weights / self._turns[:, None]
         direct = best.offset - self._middle @ cascaded[:, self._blocks.live]
-        errors = fit.Errors(np.sqrt(best.error / self._moved), *self._deltas(best, cascaded, direct))
+        errors = fit.Errors(
+            np.sqrt(best.error / self._moved), *self._deltas(best, cascaded, direct), np.zeros(links)
+        )
         predicted = best.predicted.swapaxes(0, 1)
         return fit.Fit(cascaded, direct, predicted, self.held_out, int(self.held_out.sum()), errors)
 

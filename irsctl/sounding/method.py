@@ -7,18 +7,24 @@ import numpy as np
 
 from irsctl.model.arrays import ComplexArray, RealArray, StateArray
 from irsctl.model.errors import InputError
+from irsctl.model.settings import Settings
 from irsctl.sounding.blocks import Blocks
 from irsctl.sounding.fit import Fit
 from irsctl.sounding.readings import Readings
 
 
 class Method(ABC):
-    """One sounding with one kind of reading. `spare` probes are played beyond those that it needs."""
+    """One sounding with one kind of reading.
+
+    The session plays the probes that are `planned`, has them fitted, and goes on if the method then extends
+    its plan. `spare` probes are played beyond those that the fit needs. `settings` are the solver's.
+    """
 
     reading: ClassVar[str]
-    count: int  # of the probes so far
+    planned: int  # the probes whose states are known
+    count: int  # those, and any that will follow them if the fit is good
 
-    def __init__(self, blocks: Blocks, spare: int) -> None:
+    def __init__(self, blocks: Blocks, spare: int, settings: Settings) -> None:
         if not len(blocks.live):
             raise InputError("surface has no element whose states differ, so there is nothing to sound")
         self.blocks = blocks
@@ -28,7 +34,7 @@ class Method(ABC):
         """Return each block's state in one probe."""
 
     def extend(self) -> bool:
-        """Add probes after a fit that wants more. Return False if there will be no more."""
+        """Plan the probes that the last fit calls for. Return False if that fit is final."""
         return False
 
     @classmethod
@@ -46,7 +52,7 @@ class Method(ABC):
         return False
 
     def fit(self, readings: Readings) -> Fit:
-        """Fit the readings of this method's own probes."""
+        """Fit the readings of this method's own probes. It may run on another thread than the rest."""
         return self.fit_any(self.blocks, readings)
 
     @classmethod

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from irsctl.model.arrays import ComplexArray, RealArray
 
 ANGLES = 25  # in the average over φ
-_MOST_STEPS = 120
+_MOST_STEPS, _MOST_LATER_STEPS = 100, 25
 _FIRST_DAMPING = 0.45  # more rings behind a strong direct path. It falls, for patterns that are not random
 _SETTLED = 3e-4  # a step's squared length, against the variance that is left
 _PROJECTIONS, _PROJECTION_WORK = 40, 200_000  # rounds, and the multiplications in each for one link
@@ -118,7 +118,7 @@ class Retrieval:
     def settle(self, seen: NDArray[np.bool_]) -> Posterior:
         """Iterate on the readings that are `seen`, from where the last call stopped."""
         last = np.zeros_like(self._pull)
-        for step in range(_MOST_STEPS):
+        for step in range(_MOST_LATER_STEPS if self._steps else _MOST_STEPS):
             self._steps += 1
             precisions, axes = np.linalg.eigh(self._precision)
             weights, variances, offset_variances = self._regress(precisions, axes)

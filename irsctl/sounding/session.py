@@ -13,6 +13,7 @@ import numpy as np
 
 from irsctl.model.arrays import ComplexArray, RealArray
 from irsctl.model.errors import InputError, printable, suggestion
+from irsctl.model.settings import Settings
 from irsctl.sounding.blocks import Blocks, parse_group
 from irsctl.sounding.estimator import ChannelEstimate, one_thread
 from irsctl.sounding.method import Method
@@ -26,8 +27,7 @@ _FIT_POLL_NS = 2_000_000
 # The channel must fit in one 64 MiB message, at 8 bytes a value.
 _MOST_VALUES = 8_000_000
 
-Outcome = tuple[ChannelEstimate, bool]  # and whether the fit wants more probes
-Runner = Callable[[Callable[[], Outcome]], Future[Outcome]]
+Runner = Callable[[Callable[[], ChannelEstimate]], Future[ChannelEstimate]]
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,15 @@ class SoundingOptions:
                 raise InputError(f"{printable(name, 80)!r} is not a sounding option.{suggestion(name, own)}")
         return SoundingOptions(**own | changes)
 
-    def method(self, table: ComplexArray, elements: int, columns: int) -> Method:
-        """Return the method for one sounding of this surface."""
-        return method_for(self.reading)(Blocks(table, elements, self.group, columns), self.spare)
+    def method(self, settings: Settings, elements: int, columns: int) -> Method:
+        """Return the method for one sounding of a surface, whose table is in `settings`."""
+        assert settings.table is not None
+        blocks = Blocks(settings.table, elements, self.group, columns)
+        return method_for(self.reading)(blocks, self.spare, settings)
 
 
-def run_at_once(job: Callable[[], Outcome]) -> Future[Outcome]:
-    outcome: Future[Outcome] = Future()
+def run_at_once(job: Callable[[], ChannelEstimate]) -> Future[ChannelEstimate]:
+    outcome: Future[ChannelEstimate] = Future()
     try:
         outcome.set_result(job())
     except Exception as error:
@@ -110,7 +112,7 @@ class Session:
         self._measured: list[ComplexArray] = []
         self._layout: Layout | None = None  # as the first measurement had it
         self._redone = -1  # the last probe that was measured again after a fault of the board
-        self._fitting: Future[Outcome] | None = None
+        self._fitting: Future[ChannelEstimate] | None = None
         self._begin_probe(now_ns)
 
     @property
@@ -190,7 +192,7 @@ class Session:
             self._measured.append(self._checked(rows, users, frequencies))
         self._answered.add(probe_id)
         self.counters["measurements"] += 1
-        if self.index < self.count:
+        if len(self._measured) < self._method.planned:
             self._begin_probe(now_ns)
         else:
             self._begin_fit(now_ns)
@@ -253,18 +255,19 @@ class Session:
         self._fitting = run(partial(_fit, self._method, self._measured, self._layout))
         self._follow_fit(self._fitting, now_ns)
 
-    def _follow_fit(self, fitting: Future[Outcome], now_ns: int) -> None:
+    def _follow_fit(self, fitting: Future[ChannelEstimate], now_ns: int) -> None:
         if not fitting.done():
             self.due_ns = now_ns + _FIT_POLL_NS
             return
         self._fitting = None
         try:
-            self.last_fit, wants_more = fitting.result()
+            self.last_fit = fitting.result()
         except (ValueError, MemoryError) as error:  # NumPy's LinAlgError is a ValueError
-            self.problem = f"the readings could not be fitted: {error or type(error).__name__}"
+            self.problem = f"the readings could not be fitted: {str(error) or type(error).__name__}"
             return
-        if wants_more and self._method.extend():
-            self.counters["sounding_extensions"] += 1
+        announced = self.count
+        if self._method.extend():
+            self.counters["sounding_extensions"] += self.count > announced
             self._begin_probe(now_ns)
         elif self.last_fit.usable:
             self.estimate = self.last_fit
@@ -272,9 +275,9 @@ class Session:
             self.problem = self.last_fit.diagnosis
 
 
-def _fit(method: Method, measured: list[ComplexArray], layout: Layout) -> Outcome:
-    states = np.array([method.states(index) for index in range(method.count)])
+def _fit(method: Method, measured: list[ComplexArray], layout: Layout) -> ChannelEstimate:
+    states = np.array([method.states(index) for index in range(method.planned)])
     readings = Readings(states, np.array(measured), layout)
     with one_thread():
         fit = method.fit(readings)
-    return ChannelEstimate.of(fit, method.reading, method.blocks, readings), fit.verdict.wants_more
+    return ChannelEstimate.of(fit, method.reading, method.blocks, readings)

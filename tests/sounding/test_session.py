@@ -1,9 +1,11 @@
+from concurrent.futures import Future
+
 import numpy as np
 import pytest
 
-from irsctl import InputError
+from irsctl import InputError, Settings
 from irsctl.simulation.scenario import as_cascaded
-from irsctl.sounding.session import BOARD_PATIENCE_NS, SoundingOptions
+from irsctl.sounding.session import BOARD_PATIENCE_NS, Session, SoundingOptions
 from tests.sounding.radio import ONE_BIT, heard, new_session, play, true_channel
 
 CHANNEL = true_channel()
@@ -119,6 +121,47 @@ def test_a_channel_too_large_for_a_message_is_refused_at_the_first_measurement()
     with pytest.raises(InputError, match="use larger groups"):
         session.measure(session.step(session.pattern, None, 0), np.ones((65, 256), complex), 64, 0)
     assert session.finished
+
+
+def test_toggling_alternates_two_patterns_and_ignores_the_answers():
+    session, patterns = new_session(ONE_BIT, 16, toggle=4.0), []
+    while session.is_toggling:
+        probe = session.step(session.pattern, None, 0)
+        assert session.due_ns > 2_000_000_000
+        patterns.append(session.pattern)
+        session.measure(probe, np.ones((1, 1)), 1, 0)
+    assert patterns[0] == patterns[2] != patterns[1] == patterns[3]
+    assert (session.index, session.count) == (4, 32)
+    assert_recovers(session)
+
+
+@pytest.fixture
+def fitting():
+    """A session whose fit has been handed to a runner, with that job and its outcome."""
+    options, jobs, outcome = SoundingOptions(reading="free-phase"), [], Future()
+    method = options.method(Settings(bits=1), 16, 4)
+    session = Session(options, method, 100, 0, lambda job: jobs.append(job) or outcome)
+    while not jobs:
+        session.measure(session.step(session.pattern, None, 0), radio(session.pattern), 3, 0)
+    return session, jobs[0], outcome
+
+
+def test_the_session_waits_for_its_fit_whatever_the_board_does(fitting):
+    session, job, outcome = fitting
+    done, later = session.index, 10 * BOARD_PATIENCE_NS
+    assert session.step(None, None, later) is None
+    assert (session.finished, session.index) == (False, done)
+    assert later < session.due_ns < later + 10_000_000
+    outcome.set_result(job())
+    session.step(session.pattern, None, later)
+    assert session.step(session.pattern, None, later) == 100 + done
+
+
+def test_a_fit_that_raises_fails_the_sounding(fitting):
+    session, _, outcome = fitting
+    outcome.set_exception(MemoryError())
+    session.step(session.pattern, None, 0)
+    assert session.problem == "the readings could not be fitted: MemoryError"
 
 
 @pytest.mark.parametrize(

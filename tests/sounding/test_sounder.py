@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from irsctl import InputError, RunError, Settings
+from irsctl import Channel, InputError, RunError, Settings
 from irsctl.sounding.session import SoundingOptions
 from irsctl.wire.messages import Decision, Hold, Measurement, Probe
 from tests.daemon.support import TWO_BITS, Bench, draw, true_ssr
@@ -120,6 +120,30 @@ def test_a_channel_that_the_mode_cannot_use_is_kept_for_the_caller():
     assert not progress.estimate.channel().has_eve
 
 
+def test_a_sounding_is_not_done_until_the_solver_has_taken_its_channel():
+    bench = Bench()
+    sounder = bench.controller.sounder
+    bench.controller.start_sounding({}, bench.now)
+    for _ in range(sounder.session.count):
+        answer(bench, bench.settle()[-1], draw(0))
+    assert sounder.step(bench.now).channel.K == 2
+    assert sounder.progress().state == "probing"
+    sounder.solved(0)
+    assert sounder.progress().state == "probing"
+    sounder.solved(1)
+    assert sounder.progress().state == "done"
+
+
+def test_a_channel_that_the_solver_refuses_fails_the_sounding():
+    bench = Bench(Settings(power_dbm=300, noise_dbm=-300))
+    bench.controller.start_sounding({}, bench.now)
+    published = play(bench, Channel(G=1e18 * draw(0).G, users=1e18 * draw(0).users, eve=draw(0).eve))
+    assert not any(isinstance(message, Decision) for message in published)
+    progress = bench.controller.sounder.progress()
+    assert (progress.state, bench.counters["soundings_failed"]) == ("failed", 1)
+    assert (bench.counters["rejected_values"], "cannot use this channel" in progress.problem) == (1, True)
+
+
 def test_the_schedule_starts_with_the_board_and_counts_from_each_end():
     bench = Bench(plugged=False, sound_every=5.0, sounding=SoundingOptions(group=4))
     bench.board.plug()
@@ -129,10 +153,11 @@ def test_the_schedule_starts_with_the_board_and_counts_from_each_end():
     assert play(bench, draw(1))[-1].seq == 2
 
 
-def test_robust_uses_the_sounded_delta_unless_told_to_keep_its_own():
+@pytest.mark.parametrize("mode", ["robust", "outage"])
+def test_the_sounded_delta_is_used_unless_the_daemon_keeps_its_own(mode):
     promised = []
     for keep in (False, True):
-        bench = Bench(Settings(mode="robust", delta=0), sound_keep_delta=keep)
+        bench = Bench(Settings(mode=mode, delta=0), sound_keep_delta=keep)
         bench.controller.start_sounding({}, bench.now)
         promised.append(play(bench, draw(0), noise=0.01)[-1].ssr)
     assert promised[0] < promised[1]

@@ -1,0 +1,100 @@
+"""The promises of `outage` and `robust` on a sounded channel, judged on the true one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import irsctl
+from irsctl import Settings
+from irsctl.simulation.delivery import deliver
+from irsctl.simulation.scenario import as_cascaded
+from tests.sounding.radio import BOARD, TWO_BITS, heard, lab_radio, sound, true_channel
+
+
+def delivered(estimate, channel, table, keep_delta=False, **asked):
+    settings = estimate.settings_for(Settings(delta=0, surface=table, **asked), keep_delta=keep_delta)
+    design = irsctl.solve(estimate.channel, settings)
+    return deliver(channel, design, table[design.states], settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("reading", "M", "K", "direct", "snr_db"),
+    [
+        ("coherent", 3, 2, False, 25),
+        ("coherent", 3, 2, True, 45),
+        ("free-phase", 3, 2, True, 45),
+        ("power", 1, 1, False, 30),
+    ],
+)
+def test_promises_hold_at_the_sounded_delta_and_break_without_it(reading, M, K, direct, snr_db):
+    results = {"outage": [], "robust": [], "blind": []}
+    for seed in range(6):
+        channel = true_channel(32, M, K, seed, direct)
+        radio = lab_radio(channel, TWO_BITS, reading, snr_db, seed=seed)
+        estimate = sound(channel, TWO_BITS, reading, radio).estimate
+        for mode in ("outage", "robust"):
+            results[mode].append(delivered(estimate, channel, TWO_BITS, mode=mode))
+        results["blind"].append(delivered(estimate, channel, TWO_BITS, keep_delta=True, mode="outage"))
+    broken = {name: sum(each.broken.sum() for each in runs) for name, runs in results.items()}
+    goodput = {name: sum(each.goodput for each in runs) for name, runs in results.items()}
+    assert broken["outage"] == broken["robust"] == 0 < broken["blind"]
+    assert goodput["outage"] > goodput["robust"] > 0
+    assert goodput["outage"] > 0.65 * sum(each.ssr for each in results["blind"])
+
+
+@pytest.mark.parametrize("direct", [False, True])
+def test_the_outage_delta_gives_the_effective_channel_its_true_variance(direct):
+    channel, errors, claims = true_channel(16, direct=direct), [], []
+    x = TWO_BITS[np.arange(16) % 4]
+    for seed in range(30):
+        radio = lab_radio(channel, TWO_BITS, "coherent", 60, seed=seed)
+        estimate = sound(channel, TWO_BITS, "coherent", radio).estimate
+        found = estimate.channel
+        errors.append(np.linalg.norm((found.effective(x) - channel.effective(x))[-1]) ** 2)
+        size = np.linalg.norm(found.cascaded_eve) ** 2 + np.linalg.norm(found.direct_eve) ** 2
+        claims.append(estimate.eve_outage_delta**2 * size)
+    assert 1 < np.mean(claims) / np.mean(errors) < 3.5
+
+
+@pytest.mark.slow
+def test_the_outage_delta_leaves_room_for_the_error_that_the_solver_lines_up():
+    channel, broken = true_channel(256, 1, 1, direct=False), 0
+    for seed in range(8):
+        estimate = sound(
+            channel, BOARD, "coherent", lab_radio(channel, BOARD, "coherent", 14, seed=seed)
+        ).estimate
+        broken += delivered(estimate, channel, BOARD, mode="outage", outage=0.05).broken.sum()
+    assert broken <= 1
+
+
+def test_a_higher_outage_needs_more_room_for_that_error():
+    estimate = sound(true_channel(64, direct=False), BOARD, "coherent").estimate
+    usual, higher = (estimate.settings_for(Settings(mode="outage", delta=0, outage=p)) for p in (0.01, 0.2))
+    assert usual.deltas == (estimate.outage_delta, estimate.eve_outage_delta)
+    assert higher.delta > usual.delta
+    assert estimate.settings_for(Settings(mode="outage", delta=0.7)).deltas == (0.7, 0.7)
+
+
+@pytest.mark.slow
+def test_the_trial_finds_an_eve_whose_hidden_part_lines_up_with_the_user():
+    """Behind strong direct paths, powers show only the part of each element that is in phase with them."""
+    channel = true_channel(256, 1, 1, seed=9)
+    assert abs(np.vdot(channel.users, channel.eve)) > 0.7 * np.linalg.norm(channel.users) * np.linalg.norm(
+        channel.eve
+    )
+    estimate = sound(channel, BOARD, "power").estimate
+    untried = replace(estimate, errors=replace(estimate.errors, outage_biases=np.zeros(2)))
+    assert delivered(untried, channel, BOARD, mode="outage").broken.any()
+    assert not delivered(estimate, channel, BOARD, mode="outage").broken.any()
+
+
+def test_robust_takes_a_channel_that_hides_behind_its_direct_path():
+    channel = true_channel(128, 1, 1, seed=1)
+    estimate = sound(channel, BOARD, "power").estimate
+    assert abs(heard(channel, BOARD, bytes(128))[0, 0]) > 5 * np.linalg.norm(
+        as_cascaded(channel).cascaded_users
+    )
+    assert estimate.delta == 1
+    assert not delivered(estimate, channel, BOARD, mode="robust").broken.any()
