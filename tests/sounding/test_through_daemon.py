@@ -24,7 +24,9 @@ on_both_boards = pytest.mark.parametrize(
     ("kind", "table", "flags"),
     [
         ("irsp", TWO_BITS, {}),
-        pytest.param("opensourceris", UNEQUAL, {"frequency_ghz": 5.2}, marks=pytest.mark.slow),
+        pytest.param(
+            "opensourceris", UNEQUAL, {"board": "opensourceris", "frequency_ghz": 5.2}, marks=pytest.mark.slow
+        ),
     ],
 )
 
@@ -34,7 +36,7 @@ def start(make_board):
     """Start daemons that stop before their boards, and give a client of each."""
     with ExitStack() as running:
 
-        def started(board, **flags):
+        def started(board, /, **flags):
             daemon = running.enter_context(daemon_in_thread(board, **{"sound_timeout_ms": 10_000} | flags))
             until(lambda: daemon.status().board.states is not None)
             return daemon
