@@ -30,21 +30,33 @@ INLINE void store_narrow(float *to, vec value) {
     *(half_fvec *)to = __builtin_convertvector(value, half_fvec);
 }
 
-/* widen() takes LANES floats to doubles. swapped() and fswapped() exchange neighbouring lanes. */
+/* widen() takes LANES floats to doubles. swapped() and fswapped() exchange neighbouring lanes. The rough
+ * functions are good to two or three digits. */
 #if LANES == 8
 INLINE vec widen(half_fvec v) { return _mm512_cvtps_pd(v); }
 INLINE vec swapped(vec v) { return _mm512_permute_pd(v, 0x55); }
 INLINE fvec fswapped(fvec v) { return _mm512_permute_ps(v, 0xb1); }
+INLINE fvec fmaximum(fvec a, fvec b) { return _mm512_max_ps(a, b); }
+INLINE fvec rough_reciprocal(fvec v) { return _mm512_rcp14_ps(v); }
+INLINE fvec rough_reciprocal_root(fvec v) { return _mm512_rsqrt14_ps(v); }
 INLINE __m256 folded(fvec v) { return _mm512_castps512_ps256(v) + _mm512_extractf32x8_ps(v, 1); }
 #elif LANES == 4
 INLINE vec widen(half_fvec v) { return _mm256_cvtps_pd(v); }
 INLINE vec swapped(vec v) { return _mm256_permute_pd(v, 0x5); }
 INLINE fvec fswapped(fvec v) { return _mm256_permute_ps(v, 0xb1); }
+INLINE fvec fmaximum(fvec a, fvec b) { return _mm256_max_ps(a, b); }
+INLINE fvec rough_reciprocal(fvec v) { return _mm256_rcp_ps(v); }
+INLINE fvec rough_reciprocal_root(fvec v) { return _mm256_rsqrt_ps(v); }
 INLINE __m256 folded(fvec v) { return v; }
 #else
 INLINE vec widen(half_fvec v) { return (vec){v[0], v[1]}; }
 INLINE vec swapped(vec v) { return (vec){v[1], v[0]}; }
 INLINE fvec fswapped(fvec v) { return (fvec){v[1], v[0], v[3], v[2]}; }
+INLINE fvec fmaximum(fvec a, fvec b) { return fchoose(a > b, a, b); }
+INLINE fvec rough_reciprocal(fvec v) { return 1 / v; }
+INLINE fvec rough_reciprocal_root(fvec v) {
+    return 1 / (fvec){sqrtf(v[0]), sqrtf(v[1]), sqrtf(v[2]), sqrtf(v[3])};
+}
 #endif
 
 #if LANES > 2
@@ -61,6 +73,13 @@ INLINE four_floats four_totals(fvec a, fvec b, fvec c, fvec d) {
     return sums;
 }
 #endif
+
+/* A positive float's bits are nearly its logarithm, and a parabola in the mantissa mends most of the rest. */
+INLINE fvec rough_log(fvec v) {
+    fvec linear = __builtin_convertvector((fbits)v - 0x3f800000, fvec) * (float)(LN2 / 0x800000);
+    fvec mantissa = (fvec)(((fbits)v & 0x7fffff) | 0x3f800000);
+    return linear + (mantissa - 1) * (0.4774f - 0.2387f * mantissa);
+}
 
 INLINE vec load_wide(const float *from) { return widen(*(const half_fvec *)from); }
 
@@ -92,6 +111,9 @@ INLINE cfvec flanes(cfmat a, int row, int first) {
 INLINE void set_flanes(cfmat a, int row, int first, cfvec value) {
     ptrdiff_t at = (ptrdiff_t)row * a.stride + first;
     fstore(a.re + at, value.re), fstore(a.im + at, value.im);
+}
+INLINE cfmat from_single_row(cfmat a, int row) {
+    return (cfmat){a.re + (ptrdiff_t)row * a.stride, a.im + (ptrdiff_t)row * a.stride, a.stride};
 }
 INLINE cx fentry(cfmat a, int row, int column) {
     ptrdiff_t at = (ptrdiff_t)row * a.stride + column;

@@ -20,6 +20,7 @@ typedef struct {
     cmat H, gram, H_gradient;       /* under the pattern that is applied */
     cmat metric;                    /* see update_metric */
     int metric_ready;
+    int few_paths; /* has_few_paths(), at the last cold search */
 } band;
 
 static band take_band(arena *from, const irs_problem *p, const receivers *who, budget *meter) {
@@ -104,6 +105,25 @@ INLINE cvec element_path(const band *b, int n, int m, int first) {
         paths.re[lane] = path.re, paths.im[lane] = path.im;
     }
     return paths;
+}
+
+/* Whether the elements' paths leave the antennas in nearly one direction, as when G has one strong path. */
+static int has_few_paths(const band *b) {
+    enum { PAIRS = 8 };
+    vec alike = {0}, energy = {0};
+    for (int pair = 0; pair < PAIRS; pair++) {
+        int n = pair * b->N / (2 * PAIRS), other = b->N - 1 - n * 7 / 9;
+        cvec overlap = cv_zero();
+        vec own = {0}, others = {0};
+        for (int m = 0; m < b->M; m++) {
+            cvec path = element_path(b, n, m, 0), other_path = element_path(b, other, m, 0);
+            overlap = cv_add_mul(overlap, path, cv_conj(other_path));
+            own += cv_power(path), others += cv_power(other_path);
+        }
+        alike += cv_power(overlap), energy += own * others;
+    }
+    /* Paths in random directions are alike by 1 / M. */
+    return b->M > 1 && total(alike) > total(energy) * (0.6 + 0.4 / b->M);
 }
 
 INLINE double pass_cost(const band *b) { return 100 + b->N * (3 + 0.14 * b->M * b->who->lanes); }

@@ -11,8 +11,10 @@ typedef struct {
     cmat centre;
     double *radius;
     int equal_amplitudes, centred;
-    cmat x, x_gradient; /* the reflections that are applied now */
-    cfmat single;       /* scratch: a value for each element, on its way to or from a pass */
+    double flatness;      /* from 0 to 1: see free_reflections() */
+    cmat mirror, tangent; /* exp(2j × the first state's angle); -1j times x's derivative by theta */
+    cmat x, x_gradient;   /* the reflections that are applied now */
+    cfmat single;         /* scratch: a value for each element, on its way to or from a pass */
 } surface;
 
 static surface take_surface(arena *from, const irs_problem *p) {
@@ -21,6 +23,8 @@ static surface take_surface(arena *from, const irs_problem *p) {
     s.x = take_matrix(from, 1, padded(p->N));
     s.x_gradient = take_matrix(from, 1, padded(p->N));
     s.single = take_single_matrix(from, 1, p->N);
+    s.mirror = take_matrix(from, 1, padded(p->N));
+    s.tangent = take_matrix(from, 1, padded(p->N));
     s.centre = take_matrix(from, 1, padded(p->N));
     s.radius = take_reals(from, padded(p->N));
     s.table = take(from, entries, sizeof(cx));
@@ -84,6 +88,8 @@ static void fit_circle(surface *s, int n) {
             fabs(cx_power(table[state]) - cx_power(s->table[0])) <= 1e-14 * cx_power(s->table[0]);
     }
     s->centred &= cx_power(centre) < 1e-6 * radius * radius;
+    double twice = 2 * s->state_angle[row];
+    set_entry(s->mirror, 0, n, (cx){cos(twice), sin(twice)});
     set_entry(s->centre, 0, n, centre);
     s->radius[n] = radius;
 }
@@ -96,16 +102,26 @@ static void prepare_surface(surface *s, const double *table) {
             fit_circle(s, n);
         } else {
             set_entry(s->centre, 0, n, entry(s->centre, 0, 0));
+            set_entry(s->mirror, 0, n, entry(s->mirror, 0, 0));
             s->radius[n] = s->states ? s->radius[0] : 1;
         }
     }
 }
 
-/* centre + radius * exp(1j * theta), for the elements from n. */
-INLINE cvec free_reflections(const surface *s, const candidate *c, int n) {
+/* centre + radius * exp(1j * theta), for the elements from n. Flatness squeezes that circle towards the line
+ * through two states. A design in between is then close to one that they can make, as most of its elements
+ * go to the ends. */
+INLINE cvec free_reflections(surface *s, const candidate *c, int n) {
     cvec turn;
     vsincos(load(c->v.theta + n), &turn.im, &turn.re);
-    return cv_add(lanes(s->centre, 0, n), cv_scale(turn, load(s->radius + n)));
+    cvec arm = cv_scale(turn, load(s->radius + n));
+    if (s->flatness) {
+        cvec image = cv_scale(cv_mul(cv_conj(arm), lanes(s->mirror, 0, n)), splat(s->flatness / 2));
+        arm = cv_scale(arm, splat(1 - s->flatness / 2));
+        set_lanes(s->tangent, 0, n, cv_sub(arm, image));
+        arm = cv_add(arm, image);
+    }
+    return cv_add(lanes(s->centre, 0, n), arm);
 }
 
 INLINE void set_reflections(surface *s, const candidate *c) {
@@ -136,6 +152,7 @@ static void read_phases(const surface *s, cmat x, double *theta) {
 INLINE void gradient_by_phase(const surface *s, double *by_theta) {
     EACH_VECTOR(n, s->N) {
         cvec arm = cv_sub(lanes(s->x, 0, n), lanes(s->centre, 0, n)), by_x = lanes(s->x_gradient, 0, n);
+        if (s->flatness) arm = lanes(s->tangent, 0, n);
         store(by_theta + n, 2 * (by_x.im * arm.re - by_x.re * arm.im));
     }
 }

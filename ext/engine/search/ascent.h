@@ -39,6 +39,26 @@ INLINE stage long_blocks(int iterations, double tolerance, double eve_gain) {
     return (stage){iterations, tolerance, {.eve_extra_noise = 1 / eve_gain - 1}};
 }
 
+static const stage REFIT = {2, 1e-4, {.smoothing = 1e-4, .penalty_share = 1}};
+static const stage FIT_BEAMS = {8, 2e-4, {.smoothing = 1e-5, .penalty_share = 1}};
+
+/* Applies a pattern that differs in few elements from the one in force. */
+static void return_to_states(model *m, const candidate *c) {
+    surface *s = &m->surface;
+    int changes = 0;
+    for (int n = 0; n < s->N; n++) {
+        cx x = state_reflection(s, n, c->states[n]), change = cx_sub(x, entry(s->x, 0, n));
+        if (cx_power(change) == 0) continue;
+        if (++changes > s->N / 8) {
+            apply_pattern(m, c);
+            return;
+        }
+        set_entry(s->x, 0, n, x);
+        EACH_BAND(b, m) add_element(b, n, change);
+    }
+    EACH_BAND(b, m) update_gram(b);
+}
+
 /* Applies the candidate's phases by a step from those in force, which is quicker than apply_pattern(). It
  * leaves H rough, and may leave the rows of unserved users stale. */
 static void step_to_phases(model *m, const candidate *c) {

@@ -3,45 +3,9 @@
  * is spent. */
 #pragma once
 #include "search/closed_form.h"
+#include "search/proposals.h"
 #include "search/report.h"
 #include "search/walk.h"
-
-INLINE int can_serve(const irs_engine *e, int user) {
-    return e->utility.weight[user] > 0 && e->model.strength[user] > 1e-40;
-}
-
-/* Lists the users who could be served but are not, strongest first. */
-static int list_waiting(const irs_engine *e, const candidate *c, int *waiting) {
-    int count = 0;
-    for (int k = 0; k < e->problem.K; k++) {
-        if (!can_serve(e, k) || position_of(c, k) >= 0) continue;
-        int rank = count++;
-        double promise = e->utility.weight[k] * log1p(e->model.strength[k]);
-        for (; rank > 0 &&
-               e->utility.weight[waiting[rank - 1]] * log1p(e->model.strength[waiting[rank - 1]]) < promise;
-             rank--) {
-            waiting[rank] = waiting[rank - 1];
-        }
-        waiting[rank] = k;
-    }
-    return count;
-}
-
-static void serve_strongest(const irs_engine *e, candidate *c, int most) {
-    int waiting[IRS_MAX_USERS];
-    serve_nobody(c, &e->model.who);
-    int count = min_int(list_waiting(e, c, waiting), most);
-    for (int s = 0; s < count; s++) add_user(c, &e->model.who, waiting[s]);
-    reset_steering(c, &e->model);
-}
-
-/* Gives new random phases to about `share` of the elements. */
-static void scatter_phases(irs_engine *e, candidate *c, double share) {
-    if (e->pattern_given) return;
-    leave_grid(&e->model.surface, c);
-    for (int n = 0; n < e->problem.N; n++)
-        if (random_unit(&e->random) < share) c->v.theta[n] = TWO_PI * random_unit(&e->random);
-}
 
 /* Drops the streams that offer nothing, worst first, from an appraised candidate. */
 static void prune(irs_engine *e, candidate *c, goal goal) {
@@ -53,54 +17,6 @@ static void prune(irs_engine *e, candidate *c, goal goal) {
     }
 }
 
-typedef enum { ADD_USER, SWAP_USER, DROP_USER, NEW_PHASES, KINDS_OF_CHANGE } change_kind;
-
-static void apply_change(const irs_engine *e, candidate *c, change_kind kind, int leaver, int joiner) {
-    if (kind != ADD_USER) drop_user(c, &e->model.who, leaver);
-    if (kind != DROP_USER) add_user(c, &e->model.who, joiner);
-    reset_steering(c, &e->model);
-}
-
-/* Changes whom an applied candidate serves, if this kind of change applies. The options are ranked by their
- * value under the present pattern. That is only a guide, so lower ranks get a turn too. */
-static int change_users(irs_engine *e, candidate *c, change_kind kind) {
-    enum { MOST_OPTIONS = 12 };
-    int waiting[IRS_MAX_USERS], joiners = list_waiting(e, c, waiting),
-                                leavers = kind == ADD_USER ? 1 : c->count;
-    if (kind == DROP_USER) joiners = c->count > 1;
-    if (kind == NEW_PHASES || !joiners || (kind == ADD_USER && c->count > e->model.rank)) return 0;
-    const candidate before = *c;
-    move options[MOST_OPTIONS];
-    int all = joiners * leavers, count = min_int(all, MOST_OPTIONS), rank = 0;
-    softening soft = {.smoothing = 1e-2, .penalty_share = 0.5};
-    for (int i = 0; i < count; i++) {
-        int pick = all > count ? random_below(&e->random, all) : i;
-        options[i] = (move){pick % leavers, kind == DROP_USER ? 0 : waiting[pick / leavers], 0};
-        apply_change(e, c, kind, options[i].element, options[i].state);
-        options[i].score = count > 1 && !is_late(e) ? objective(e, c, NOMINAL_RATE, soft, VALUE_ONLY) : 0;
-        *c = before;
-    }
-    while (rank + 1 < count && random_unit(&e->random) < (e->problem.thorough ? 0.7 : 0.4)) rank++;
-    keep_highest(options, count, rank + 1);
-    keep_highest(options, rank + 1, rank);
-    apply_change(e, c, kind, options[rank].element, options[rank].state);
-    return 1;
-}
-
-/* Fills `t` with the `index`-th start to try. */
-static void propose(irs_engine *e, candidate *c, const candidate *best, goal goal, int index) {
-    change_kind kind = index % KINDS_OF_CHANGE;
-    copy(e, c, best);
-    if (goal != LEAST_POWER && kind != NEW_PHASES && !e->pattern_given) apply_pattern(&e->model, c);
-    int changed = goal != LEAST_POWER && change_users(e, c, kind);
-    scatter_phases(e, c, changed ? 0.05 : kind == NEW_PHASES ? 1 : 0.4);
-    if (goal == LEAST_POWER || changed) return;
-    reset_steering(c, &e->model);
-    /* The other family of peaks: leave Eve unnulled, and let the streams jam her. */
-    for (int s = 0; e->pattern_given && e->model.rank > 1 && s < c->count; s++)
-        c->v.eve_leak[c->served[s]] = 0.2 + random_unit(&e->random);
-}
-
 /* Whether a value is short of `share` of another. Near zero, shares say little, so the gap has a floor. */
 INLINE int far_behind(double value, double to_beat, double share) {
     return value < to_beat - (1 - share) * larger(to_beat, 1.5);
@@ -108,7 +24,10 @@ INLINE int far_behind(double value, double to_beat, double share) {
 
 /* Climbs from a new start to near its peak, unless it is plainly going to stay below `to_beat`. */
 static void local_search(irs_engine *e, candidate *c, goal goal, double to_beat) {
-    if (goal == NOMINAL_RATE && surface_must_null(&e->model, c)) {
+    /* With few paths the beams can null Eve only at a high price, so there too the surface should do it. */
+    int few_paths = e->model.bands->few_paths && e->model.who.opposed && !e->pattern_given;
+    if (goal == NOMINAL_RATE && (few_paths || surface_must_null(&e->model, c))) {
+        for (int s = 0; few_paths && s < c->count; s++) c->v.eve_leak[c->served[s]] = 1;
         /* A null is a narrow valley, in which the ascent crawls. So climb while Eve is faint, and let her
          * grow. */
         double faint = smaller(1, 3 / strongest_eve(&e->model));
@@ -116,7 +35,8 @@ static void local_search(irs_engine *e, candidate *c, goal goal, double to_beat)
             ascend(e, c, goal, ALL_PHASES, long_blocks(12, 5e-4, faint));
         ascend(e, c, goal, ALL_PHASES, long_blocks(12, 5e-4, 1));
     } else if (goal == NOMINAL_RATE) {
-        ascend(e, c, goal, ALL_PHASES, long_blocks(6, 1e-2, 1));
+        ascend(e, c, goal, ALL_PHASES,
+               e->model.bands->few_paths ? long_blocks(20, 1e-3, 1) : long_blocks(6, 1e-2, 1));
     }
     if (goal != NOMINAL_RATE || !is_late(e)) ascend(e, c, goal, ALL_PHASES, smoothed(16, 1e-2, 1e-3));
     prune(e, c, goal);
@@ -140,7 +60,7 @@ static void polish(irs_engine *e, candidate *c, goal goal) {
 }
 
 static void take_to_grid(irs_engine *e, candidate *c, goal goal, double turn, int rounds) {
-    turn_to_grid(&e->model, c, turn);
+    if (!e->model.surface.flatness) turn_to_grid(&e->model, c, turn);
     quantise(e, c, goal, e->problem.thorough ? 5 : 2, 5);
     ascend(e, c, goal, BEAMS, FIT_BEAMS);
     walk(e, c, goal, rounds);
@@ -157,6 +77,13 @@ static double cold_budget(const irs_engine *e) {
                                : smaller(min_int(90 + 5 * e->problem.N, 400) * iteration, 3e7);
 }
 
+/* Where the surface has Eve to null, rounding to two states from their whole circle loses the null, and the
+ * value on the circle is a poor guide to whom to serve. */
+static double flatness_for(const model *m) {
+    if (m->surface.states != 2) return 0;
+    return m->bands->few_paths ? 0.85 : m->who.users + m->who.opposed > m->rank ? 0.7 : 0;
+}
+
 /* Improves a started candidate by proposals. It ends on the grid if there is one, applied and appraised. */
 static void explore(irs_engine *e, candidate *best, goal goal, double budget, double time_share) {
     candidate *trial = &e->trial, *relaxed = &e->relaxed;
@@ -166,9 +93,17 @@ static void explore(irs_engine *e, candidate *best, goal goal, double budget, do
         e->problem.thorough ? 60 + min_int(e->problem.N, 512) / 2 : 20 + min_int(e->problem.N, 256) / 8;
     double start = e->budget.work;
     allow_time(&e->budget, grid ? 0.5 * time_share : time_share);
+    visits seen = {0};
+    int few_paths = e->model.bands->few_paths;
+    if (grid && goal == NOMINAL_RATE) e->model.surface.flatness = flatness_for(&e->model);
+    note_visit(&seen, best);
     local_search(e, best, goal, -INFINITY);
-    while (may_work(&e->budget, start + (grid ? 0.35 : 1) * budget) && best->value > -INFINITY) {
-        propose(e, trial, best, goal, index++);
+    while (may_work(&e->budget, start + (!grid       ? 1
+                                         : few_paths ? 0.6
+                                                     : 0.35) *
+                                            budget) &&
+           best->value > -INFINITY) {
+        propose_unseen(e, trial, best, goal, index++, &seen);
         local_search(e, trial, goal, best->value);
         keep_better(e, best, trial, 1e-6);
     }
@@ -188,7 +123,7 @@ static void explore(irs_engine *e, candidate *best, goal goal, double budget, do
                 walk(e, trial, goal, 2 * rounds);
                 prune(e, trial, goal);
             } else {
-                propose(e, trial, best, goal, index / 3);
+                propose_unseen(e, trial, best, goal, index / 3, &seen);
                 local_search(e, trial, goal, best->value);
                 if (trial->value < best->value || is_late(e)) continue;
             }
@@ -196,6 +131,7 @@ static void explore(irs_engine *e, candidate *best, goal goal, double budget, do
             keep_better(e, best, trial, 1e-6);
         }
     }
+    e->model.surface.flatness = 0;
     apply_pattern(&e->model, best);
     polish(e, best, goal);
 }
@@ -206,8 +142,14 @@ static void search_from_cold(irs_engine *e, tracker *tracker, double time_share)
     scatter_phases(e, best, 1);
     apply_pattern(&e->model, best);
     measure_rank(&e->model, e->rates.steering.inverse);
+    e->model.bands->few_paths = has_few_paths(e->model.bands);
     serve_strongest(e, best, max_int(e->model.rank - e->model.who.opposed, 1));
-    if (best->count) explore(e, best, NOMINAL_RATE, cold_budget(e), time_share);
+    /* Few paths make many more peaks. On a large surface, the passes are quicker than their modelled cost. */
+    double extra = e->pattern_given || e->problem.thorough ? 1
+                   : e->model.bands->few_paths             ? 3
+                   : e->problem.N >= 48                    ? 1.2
+                                                           : 1;
+    if (best->count) explore(e, best, NOMINAL_RATE, extra * cold_budget(e), time_share);
     else if (wants_grid(e)) quantise(e, best, NOMINAL_RATE, 0, 0);
     write_beams(&e->rates, &e->model, best, NOMINAL_RATE);
     if (best->count && !is_late(e)) polish_by_surrogate(e, best);

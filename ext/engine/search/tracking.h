@@ -55,6 +55,21 @@ static void follow_phases(irs_engine *e, candidate *c, goal goal, int effort, do
     ascend(e, c, goal, ALL_PHASES, smoothed(8 * effort, smoothing, 1e-4));
 }
 
+/* Many elements must move at once on a fine grid, and to keep a large surface's null: a job for the ascent.
+ * Returns whether it found a better pattern for the appraised candidate. If not, that is no longer applied.
+ */
+static int requantise(irs_engine *e, candidate *c, goal goal, int effort, double margin) {
+    candidate *trial = &e->trial;
+    int stiff = surface_must_null(&e->model, c);
+    copy(e, trial, c);
+    leave_grid(&e->model.surface, trial);
+    follow_phases(e, trial, goal, effort, 1e-3);
+    quantise(e, trial, goal, stiff ? 2 : 0, 4);
+    appraise(e, trial, goal);
+    walk(e, trial, goal, stiff ? (walks_on_model(e, c, goal) ? 6 : 12) * effort : 1);
+    return keep_better(e, c, trial, margin);
+}
+
 /* Brings an applied candidate up to date with the new estimate, and leaves it applied and appraised. */
 static void follow(irs_engine *e, candidate *c, goal goal, int effort) {
     int stiff = surface_must_null(&e->model, c);
@@ -66,20 +81,10 @@ static void follow(irs_engine *e, candidate *c, goal goal, int effort) {
     }
     appraise(e, c, goal);
     walk(e, c, goal, (stiff ? 3 : 1) * effort + (e->problem.N > 128));
-    /* Many elements must move at once on a fine grid, and to keep a large surface's null: a job for the
-     * ascent. */
-    if ((e->problem.states >= 16 || (stiff && e->problem.N > 64)) && !is_late(e)) {
-        candidate *trial = &e->trial;
-        copy(e, trial, c);
-        leave_grid(&e->model.surface, trial);
-        follow_phases(e, trial, goal, effort, 1e-3);
-        quantise(e, trial, goal, stiff ? 2 : 0, 4);
-        appraise(e, trial, goal);
-        walk(e, trial, goal, stiff ? 12 * effort : 1);
-        if (!keep_better(e, c, trial, 0)) {
-            apply_pattern(&e->model, c);
-            appraise(e, c, goal);
-        }
+    int large_null = stiff && e->problem.N > 64 && !walks_on_model(e, c, goal);
+    if ((e->problem.states >= 16 || large_null) && !is_late(e) && !requantise(e, c, goal, effort, 0)) {
+        apply_pattern(&e->model, c);
+        appraise(e, c, goal);
     }
     prune(e, c, goal);
 }
@@ -92,6 +97,10 @@ static void nominal_from_warm(irs_engine *e, tracker *tracker, int effort) {
 /* Returns whether the alternative took the best's place. */
 static int nominal_alternative_turn(irs_engine *e, tracker *tracker, int effort) {
     candidate *best = &tracker->main.best, *alternative = &tracker->main.alternative;
+    /* The walk on the model holds the null from one estimate to the next, and leaves this for now and then.
+     */
+    if (wants_grid(e) && e->problem.N > 64 && walks_on_model(e, best, NOMINAL_RATE) && tracker->estimates % 2)
+        return requantise(e, best, NOMINAL_RATE, effort, ALTERNATIVE_MARGIN);
     if (tracker->main.alternative_age == 0) {
         apply_pattern(&e->model, best);
         measure_rank(&e->model, e->rates.steering.inverse); /* users who began alike may have parted */

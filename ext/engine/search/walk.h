@@ -1,6 +1,6 @@
 /* Search among the surface's real states: gradual quantisation, then a tabu walk. */
 #pragma once
-#include "search/ascent.h"
+#include "search/leak_walk.h"
 
 /* Moves the `keep` highest scores to the front, in no order. */
 static void keep_highest(move *moves, int count, int keep) {
@@ -63,23 +63,6 @@ static void make_move(irs_engine *e, candidate *c, move chosen) {
     e->budget.work += 0.3 * small_cost(&e->model.who, c);
 }
 
-/* Applies a pattern that differs in few elements from the one in force. */
-static void return_to_states(model *m, const candidate *c) {
-    surface *s = &m->surface;
-    int changes = 0;
-    for (int n = 0; n < s->N; n++) {
-        cx x = state_reflection(s, n, c->states[n]), change = cx_sub(x, entry(s->x, 0, n));
-        if (cx_power(change) == 0) continue;
-        if (++changes > s->N / 8) {
-            apply_pattern(m, c);
-            return;
-        }
-        set_entry(s->x, 0, n, x);
-        EACH_BAND(b, m) add_element(b, n, change);
-    }
-    EACH_BAND(b, m) update_gram(b);
-}
-
 /* Free beams have no batch form, so each move is made, valued and taken back. */
 static void score_by_trial(irs_engine *e, const candidate *c, goal goal, move *moves, int count) {
     const surface *s = &e->model.surface;
@@ -122,13 +105,14 @@ static int take_moves(irs_engine *e, candidate *c, goal goal, int count, int rou
     return made;
 }
 
-static const stage REFIT = {2, 1e-4, {.smoothing = 1e-4, .penalty_share = 1}};
-static const stage FIT_BEAMS = {8, 2e-4, {.smoothing = 1e-5, .penalty_share = 1}};
-
 /* Walks for up to `rounds` from an applied and appraised candidate, and leaves in it the best pattern seen.
  */
 static void walk(irs_engine *e, candidate *best, goal goal, int rounds) {
     if (e->pattern_given || best->value == -INFINITY || is_late(e)) return;
+    if (walks_on_model(e, best, goal)) {
+        walk_by_models(e, best, goal, (rounds + 1) / 2);
+        return;
+    }
     candidate *c = &e->walker;
     copy(e, c, best);
     memset(e->tabu_until, 0, e->problem.N * sizeof(int));

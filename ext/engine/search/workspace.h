@@ -1,6 +1,7 @@
 /* The engine: the parts that the layers below define, and what lasts from one estimate to the next. */
 #pragma once
 #include "base/lbfgs.h"
+#include "goal/leak_model.h"
 #include "goal/moves.h"
 #include "rates/outage_watch.h"
 #include "rates/surrogate.h"
@@ -55,6 +56,7 @@ struct irs_engine {
     lbfgs lbfgs;
     variables gradient, scale;
     move_batch batch; /* walk.h */
+    leak_model leaks;
     move *moves;
     int *tabu_until;
     crossing *crossings; /* sweep.h */
@@ -104,6 +106,7 @@ static void take_engine(irs_engine *e, arena *from, int noise_beams) {
     e->scale = take_variables(from, size);
     take_lbfgs(&e->lbfgs, from, e->gradient.count);
     take_move_batch(&e->batch, from, who, p->M);
+    take_leak_model(&e->leaks, from, who, p->N);
     e->moves = take(from, 3 * p->N + BATCH, sizeof(move));
     e->tabu_until = take(from, p->N, sizeof(int));
     e->crossings = take(from, p->N, sizeof(crossing));
