@@ -18,7 +18,8 @@ typedef struct {
     outage_certificate certificate;
     saddle *saddles; /* the last of each band, listener and user: first guesses, and for the reverse pass */
     int saddle_count;
-    cmat by_spread; /* the gradient by by_surface, and beside it that by by_direct */
+    double perfect_lag[2]; /* for each tracker: by what share the `perfect` design last promised less */
+    cmat by_spread;        /* the gradient by by_surface, and beside it that by by_direct */
 } outage_model;
 
 /* `rows` is 0 in the other modes. */
@@ -57,16 +58,16 @@ INLINE double tilt_cost(const tails *t) { return 45 + t->size * t->size * (3 + 0
 
 static vec pessimistic_ratio(outage_model *o, listening at, int f, softening soft, vec depth, double *rest) {
     tails *t = &o->certificate.maker.tails;
+    t->tilts = 0;
     tilt point = resume_tilt(o, at, f, soft);
     bits uncertain = uncertain_lanes(t);
     bits afresh = ~(uncertain & point.valid & (bits)(vabs(point.K + depth * depth / 2) < 2 * depth));
-    int steps = 2;
     if (any_lane(afresh & (bits)(point.s > 0))) {
         point.s = choose(afresh, splat(0), point.s);
         apply_tilt(t, &point);
     }
     point.ratio = choose((bits)(point.s > 0), point.ratio, point.P / point.D);
-    bits there = seek_depth(t, &point, depth, uncertain, &steps);
+    bits there = seek_depth(t, &point, depth, uncertain, 3 * SADDLE_TOLERANCE);
     vec ratio = choose(there, ratio_at_depth(&point, depth), point.ratio);
     if (any_lane(uncertain & ~there))
         ratio = choose(uncertain & ~there, ratio_by_lengths(t, vexp(-depth * depth / 2)), ratio);
@@ -74,7 +75,7 @@ static vec pessimistic_ratio(outage_model *o, listening at, int f, softening sof
         *saddle_of(o, at, f, lane) = (saddle){there[lane] ? point.s[lane] : 0, point.ratio[lane]};
         if (at.eve == USERS) rest[receiver_in(at, lane)] = point.P[lane];
     }
-    at.model->bands->meter->work += steps * tilt_cost(t);
+    at.model->bands->meter->work += (1 + t->tilts) * tilt_cost(t);
     return ratio;
 }
 

@@ -35,23 +35,27 @@ INLINE double band_depth(const model *m, double outage) {
     return normal_score(splat(smaller(outage / 2, MOST_RISK)))[0] / sqrt(m->F);
 }
 
+INLINE double even_share(listening at, double outage) {
+    return smaller(outage / (at.eve == USERS ? 2 : 2 * at.model->who.eves), MOST_RISK);
+}
+
 INLINE tails *carrier_ratio(outage_certificate *cert, listening at, double outage) {
     return sinr_ratio(&cert->maker, at, 0, at.eve != USERS, band_depth(at.model, outage));
 }
 
 /* A ratio that is exceeded with probability p at most. The saddle point proposes it, and the integral proves
  * it. `point` holds a tilt from a nearby depth. */
-static vec proven_ratio(tails *t, tilt *point, vec p, int lanes, int *steps) {
+static vec proven_ratio(tails *t, tilt *point, vec p, int lanes) {
     vec proven = ratio_by_lengths(t, p), score = normal_score(0.9 * p);
     bits open = uncertain_lanes(t);
     for (int lane = lanes; lane < LANES; lane++) open[lane] = 0;
     for (int round = 0; round < 5 && any_lane(open); round++) {
         vec depth = vmax(score - score_correction(point), splat(0.3));
-        open = seek_depth(t, point, depth, open, steps);
+        open = seek_depth(t, point, depth, open, SADDLE_TOLERANCE);
         for (int lane = 0; lane < lanes; lane++) {
             if (!open[lane]) continue;
             double ratio = point->ratio[lane], line = 0.8 * point->s[lane];
-            double used = tail_probability(t, lane, line, ratio, p[lane], 0.05, steps) / p[lane];
+            double used = tail_probability(t, lane, line, ratio, p[lane], 0.05) / p[lane];
             if (used <= 1) proven[lane] = smaller(proven[lane], ratio);
             if (used <= 1 && (used > 0.75 || round)) open[lane] = 0;
             score[lane] += log(used / 0.95) / (score[lane] + 0.5) + 0.02 * round;
@@ -60,21 +64,21 @@ static vec proven_ratio(tails *t, tilt *point, vec p, int lanes, int *steps) {
     return proven;
 }
 
-static void trace_bands(outage_certificate *cert, listening at, int nodes, double outage, int *steps) {
+static void trace_bands(outage_certificate *cert, listening at, int nodes, double outage) {
     packet_law *packet = cert->packets + 1 + at.eve;
     double depth = band_depth(at.model, outage);
     packet->beyond = splat(0);
     for (int f = 0; f < at.model->F; f++)
-        packet->beyond += trace_band(cert->laws + f, &cert->maker, at, f, nodes, depth, steps);
+        packet->beyond += trace_band(cert->laws + f, &cert->maker, at, f, nodes, depth);
 }
 
-/* A first look at one listener: about the loss that it exceeds with probability p, and that loss's leverage.
+/* A first look at one listener: about the loss that it exceeds with an even share, and that loss's leverage.
  */
-static vec survey(outage_certificate *cert, listening at, double outage, double p, vec *leverage,
-                  int *steps) {
+static vec survey(outage_certificate *cert, listening at, double outage, vec *leverage) {
+    double p = even_share(at, outage);
     if (at.model->F > 1) {
         int nodes = nodes_for(LEAST_SHARE * p, at.model->F);
-        trace_bands(cert, at, nodes, outage, steps);
+        trace_bands(cert, at, nodes, outage);
         combine_bands(cert->packets + 1 + at.eve, cert->laws, at, nodes, p, LEAST_SHARE * p);
         return packet_quantile(cert->packets + 1 + at.eve, at.model->F, splat(p), leverage);
     }
@@ -82,7 +86,7 @@ static vec survey(outage_certificate *cert, listening at, double outage, double 
     tilt *point = cert->tilts + 1 + at.eve;
     *point = untilted(t);
     vec depth = vmax(normal_score(splat(p)) - 0.2, splat(0.3));
-    bits there = seek_depth(t, point, depth, uncertain_lanes(t), steps);
+    bits there = seek_depth(t, point, depth, uncertain_lanes(t), SADDLE_TOLERANCE);
     rate_term loss = loss_at(at, choose(there, point->ratio, ratio_by_lengths(t, splat(p))));
     *leverage = choose(there, loss.slope / (point->s * point->D), splat(0));
     return loss.value;
@@ -134,7 +138,7 @@ static streams prepare_certificate(outage_certificate *cert, model *m, beam_set 
 /* Fills in each user's rate and leak, in nats. On one carrier it also sets the SINRs that give them. */
 static void certify_outage(outage_certificate *cert, model *m, beam_set *beams, int noise_beams, int eves,
                            double outage, double *rate, double *leak, double *sinr, double *eve_sinr) {
-    int users[IRS_MAX_USERS], steps = 0;
+    int users[IRS_MAX_USERS];
     listening at = {m, beams, prepare_certificate(cert, m, beams, noise_beams, users), 0, USERS};
     for (int k = 0; k < m->who.users; k++) {
         rate[k] = leak[k] = 0;
@@ -144,14 +148,13 @@ static void certify_outage(outage_certificate *cert, model *m, beam_set *beams, 
         vec loss[1 + IRS_MAX_EVE_ROWS], leverage[1 + IRS_MAX_EVE_ROWS], p[1 + IRS_MAX_EVE_ROWS], ratio = {0};
         int lanes = min_int(LANES, at.sent.count - at.first);
         for (at.eve = USERS; at.eve < eves; at.eve++) {
-            double even = smaller(outage / (at.eve == USERS ? 2 : 2 * eves), MOST_RISK);
-            loss[1 + at.eve] = survey(cert, at, outage, even, leverage + 1 + at.eve, &steps);
+            loss[1 + at.eve] = survey(cert, at, outage, leverage + 1 + at.eve);
         }
         share_outage(p, loss, leverage, eves, outage);
         for (at.eve = USERS; at.eve < eves; at.eve++) {
             int i = 1 + at.eve;
             if (m->F == 1)
-                ratio = proven_ratio(carrier_ratio(cert, at, outage), cert->tilts + i, p[i], lanes, &steps);
+                ratio = proven_ratio(carrier_ratio(cert, at, outage), cert->tilts + i, p[i], lanes);
             loss[i] = m->F == 1 ? loss_at(at, ratio).value
                                 : packet_quantile(cert->packets + i, m->F, p[i], leverage + i);
             for (int lane = 0; lane < lanes; lane++) {
@@ -184,11 +187,14 @@ static vec ratio_for_loss(listening at, vec loss) {
 static vec listener_risk(outage_certificate *cert, listening at, double outage, vec loss) {
     const double least = 1e-12;
     vec risk = splat(1);
-    int steps = 0, F = at.model->F;
+    int F = at.model->F;
     if (F > 1) {
         int nodes = nodes_for(least, F);
-        trace_bands(cert, at, nodes, outage, &steps);
-        for (double p = 0.2; p > least; p /= 10) {
+        trace_bands(cert, at, nodes, outage);
+        /* The ladder passes through the level at which the promise itself is made. */
+        double top = even_share(at, outage);
+        while (top < MOST_RISK / 5) top *= 5;
+        for (double p = top; p > least; p /= 5) {
             combine_bands(cert->packets + 1 + at.eve, cert->laws, at, nodes, p, p / 10);
             risk = vmin(packet_risk(cert->packets + 1 + at.eve, F, loss), risk);
         }
@@ -196,21 +202,22 @@ static vec listener_risk(outage_certificate *cert, listening at, double outage, 
     }
     tails *t = carrier_ratio(cert, at, outage);
     tilt point = untilted(t);
-    vec ratio = ratio_for_loss(at, loss), gentle = 0.5 / (point.stiffness + 1e-200);
+    vec ratio = ratio_for_loss(at, loss), gentle = 0.5 / (stiffness_at(&point, ratio) + 1e-200);
     bits certain = (bits)(ratio >= ratio_by_lengths(t, splat(least))), open = uncertain_lanes(t) & ~certain;
     for (double depth = 0.8; depth < 7 && any_lane(open); depth += 0.6) {
-        open = seek_depth(t, &point, splat(depth), open, &steps);
+        open = seek_depth(t, &point, splat(depth), open, SADDLE_TOLERANCE);
         for (int lane = 0; lane < LANES; lane++) {
             if (!open[lane]) continue;
             /* More damping keeps K finite. With less, only a gentle tilt is sure to. */
             int passed = point.ratio[lane] > ratio[lane];
             double line = smaller(0.8 * point.s[lane], passed ? gentle[lane] : INFINITY);
             double expected = erfc((depth + 0.8) / sqrt(2)) / 2;
-            risk[lane] =
-                smaller(tail_probability(t, lane, line, ratio[lane], expected, 0.01, &steps), risk[lane]);
+            risk[lane] = smaller(tail_probability(t, lane, line, ratio[lane], expected, 0.01), risk[lane]);
             if (passed) open[lane] = 0;
         }
     }
+    for (double p = 0.5; p > least; p /= 2) /* for the lanes whose saddle point was not found */
+        risk = choose((bits)(ratio >= ratio_by_lengths(t, splat(p))), vmin(risk, splat(p)), risk);
     return choose(certain, splat(0), risk);
 }
 

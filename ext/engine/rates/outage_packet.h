@@ -16,8 +16,11 @@ enum {
 };
 enum { HARMONICS = 24 };
 
-/* In deviations of one subcarrier. The largest error that the tests find is about half of this. */
-#define SADDLE_MARGIN 0.05
+/* In deviations of one subcarrier. Set against the exact integral on random quadratic forms, the
+ * approximation put a ratio at most 0.07 too high and 0.015 too low. The first flatters a user, and the
+ * second hides a leak. */
+#define USER_MARGIN 0.08
+#define EVE_MARGIN 0.04
 
 typedef struct {
     vec sinr[MOST_POINTS], weight[MOST_POINTS], loss[MOST_POINTS];
@@ -39,49 +42,54 @@ static int nodes_for(double least, int F) {
     return min_int(MOST_NODES, GOOD_NODES + 1 + (int)(normal_score(splat(0.01 * least / F))[0] + 0.2));
 }
 
-/* Fills in one band's SINRs and weights, best first, and returns the probability of a worse one. */
-static vec trace_band(band_law *law, ratio_maker *maker, listening at, int f, int nodes, double depth,
-                      int *steps) {
-    vec level[MOST_NODES], slope[MOST_NODES], score[MOST_NODES], sum = {0};
-    int upper = at.eve != USERS;
-    bits traced = ~(bits){0};
-    tails *t = NULL;
-    for (int bad = 0; bad < 2; bad++) {
-        double sign = bad ? 1 : -1;
-        t = sinr_ratio(maker, at, f, upper == bad, depth);
-        tilt point = untilted(t);
-        traced &= uncertain_lanes(t);
-        for (int node = GOOD_NODES - !bad; node >= 0 && node < nodes; node += bad ? 1 : -1) {
-            vec out = splat(sign * node_depth(node));
-            bits there = seek_depth(t, &point, out, traced, steps);
-            level[node] = sign * vlog(ratio_at_depth(&point, out));
-            slope[node] = out / (point.s * point.ratio * point.D);
-            score[node] = sign * (out + score_correction(&point));
-            if (!bad && node + 1 < GOOD_NODES) { /* where the good side is out of reach, it is no better */
-                level[node] = choose(there, level[node], level[node + 1]);
-                slope[node] = choose(there, slope[node], splat(0));
-                score[node] = choose(there, score[node], score[node + 1] - 1);
-            } else {
-                traced &= there;
-            }
-        }
+/* A band's saddle points, best first: the logarithm of its ratio, that one's slope in the depth, and the
+ * normal score. */
+typedef struct {
+    vec level, slope, score;
+    bits found;
+} band_node;
+
+/* Traces one side outwards. Past the first node that is out of reach, a lane keeps its last level. */
+static void trace_side(band_node *nodes, int count, tails *t, int bad) {
+    double sign = bad ? 1 : -1;
+    tilt point = untilted(t);
+    band_node last = {.score = splat(-0.5 * sign), .found = uncertain_lanes(t)};
+    for (int i = GOOD_NODES - !bad; i >= 0 && i < count; i += bad ? 1 : -1) {
+        vec depth = splat(sign * node_depth(i));
+        bits found = seek_depth(t, &point, depth, last.found, SADDLE_TOLERANCE);
+        nodes[i] = last =
+            (band_node){choose(found, sign * vlog(ratio_at_depth(&point, depth)), last.level),
+                        choose(found, depth / (point.s * point.ratio * point.D), splat(0)),
+                        choose(found, sign * (depth + score_correction(&point)), last.score + sign), found};
     }
-    double rare = erfc(node_depth(nodes - 1) / sqrt(2)) / 2;
-    vec crude = ratio_by_lengths(t, splat(rare));
-    for (int node = 0, j = 0; node + 1 < nodes; node++) {
-        vec rise = level[node + 1] - level[node], width = score[node + 1] - score[node];
+}
+
+/* Fills in one band's SINRs and weights, best first, and returns the probability of a worse one. What lies
+ * past the last saddle point that was found gets the crude bound. */
+static vec trace_band(band_law *law, ratio_maker *maker, listening at, int f, int count, double depth) {
+    band_node nodes[MOST_NODES];
+    int upper = at.eve != USERS;
+    double margin = upper ? EVE_MARGIN : USER_MARGIN, rare = erfc(node_depth(count - 1) / sqrt(2)) / 2;
+    for (int bad = 0; bad < 2; bad++)
+        trace_side(nodes, count, sinr_ratio(maker, at, f, upper == bad, depth), bad);
+    bits found = nodes[GOOD_NODES - 1].found & nodes[GOOD_NODES].found;
+    vec crude = ratio_by_lengths(&maker->tails, splat(rare)), sum = {0};
+    for (int n = 0, j = 0; n + 1 < count; n++) {
+        const band_node *from = nodes + n, *to = from + 1;
+        vec rise = to->level - from->level, width = vmax(to->score - from->score, splat(0));
+        if (n >= GOOD_NODES) found &= to->found;
         for (int i = 0; i < POINTS_PER_NODE; i++, j++) {
             double u = (i + 0.5) / POINTS_PER_NODE; /* Hermite's cubic */
-            vec bend = (1 - u) * (slope[node] - rise) - u * (slope[node + 1] - rise);
-            vec ratio = choose(traced, vexp(level[node] + u * (rise + (1 - u) * bend)), crude);
-            vec z = score[node] + u * width - SADDLE_MARGIN;
+            vec bend = (1 - u) * (from->slope - rise) - u * (to->slope - rise);
+            vec ratio = choose(found, vexp(from->level + u * (rise + (1 - u) * bend)), crude);
+            vec z = from->score + u * width - margin;
             law->sinr[j] = upper ? ratio : reciprocal(ratio);
-            sum += law->weight[j] = choose(traced, vexp(-z * z / 2) * vmax(width, splat(0)), splat(1));
+            sum += law->weight[j] = vexp(-z * z / 2) * width;
         }
     }
-    for (int j = 0; j < POINTS_PER_NODE * (nodes - 1); j++) law->weight[j] /= sum;
-    vec last = vmax(score[nodes - 1] - SADDLE_MARGIN, splat(0.1));
-    return choose(traced, vexp(-last * last / 2) / (sqrt(TWO_PI) * last), splat(rare));
+    for (int j = 0; j < POINTS_PER_NODE * (count - 1); j++) law->weight[j] /= sum;
+    vec last = vmax(nodes[count - 1].score - margin, splat(0.1));
+    return choose(found, vexp(-last * last / 2) / (sqrt(TWO_PI) * last), splat(rare));
 }
 
 /* Turns SINRs into losses. The root of the mean dispersion is below its tangent, taken where each band is

@@ -10,6 +10,7 @@ typedef struct {
     cvec *mean, *covariance; /* size × size, of which the upper triangle is used */
     vec *floors;             /* of D, and of P */
     cvec *tilted_mean, *tilted, *column;
+    unsigned tilts; /* counts the calls of apply_tilt() */
 } tails;
 
 static tails take_tails(arena *from, int size) {
@@ -68,7 +69,7 @@ static vec ratio_by_lengths(const tails *t, vec p) {
 typedef struct {
     vec s, ratio, K;
     vec P, D, PP, PD, DD; /* their means, variances and covariance */
-    vec stiffness;        /* s can grow by the inverse of this before K meets its pole */
+    vec central[3];       /* the parts of DD, PD and PP that the mean has no share in */
     bits valid;           /* whether K is finite, and can be computed */
 } tilt;
 
@@ -96,7 +97,7 @@ static void measure_tilt(const tails *t, tilt *at) {
     }
     at->D = power[0], at->P = power[1];
     at->DD = central[0] + shifted[0], at->PD = central[1] + shifted[1], at->PP = central[2] + shifted[2];
-    at->stiffness = vsqrt(central[2]);
+    memcpy(at->central, central, sizeof central);
 }
 
 /* Past this product of a tilt and a variance, rounding would swamp what the tilt leaves of the variance. */
@@ -109,6 +110,7 @@ static void apply_tilt(tails *t, tilt *at) {
     cvec *m = t->tilted_mean, *C = t->tilted, *column = t->column;
     vec K = at->s * (t->floors[1] - at->ratio * t->floors[0]), pivots = splat(1);
     bits valid = (bits)(at->s >= 0);
+    t->tilts++;
     for (int a = 0; a < n; a++) {
         m[a] = t->mean[a];
         for (int b = a; b < n; b++) C[a * n + b] = t->covariance[a * n + b];
@@ -160,26 +162,35 @@ INLINE vec variance(const tilt *at) {
     return vmax(at->PP + at->ratio * (at->ratio * at->DD - 2 * at->PD), 1e-16 * at->PP + 1e-280);
 }
 
+/* At a fixed ratio, s can grow by the inverse of this before K meets its pole. */
+INLINE vec stiffness_at(const tilt *at, vec ratio) {
+    vec all_modes = at->central[2] + ratio * (ratio * at->central[0] - 2 * at->central[1]);
+    return vsqrt(vmin(vabs(all_modes) + 1e-14 * at->central[2], at->central[2]));
+}
+
 /* One damped step of Newton's method towards K' = 0 and K = -exponent. */
 static void step_tilt(tilt *at, vec exponent, bits moving) {
     vec s = at->s, ratio = at->ratio, slope = excess(at), V = variance(at), per_V = reciprocal(V);
+    vec stiffness = stiffness_at(at, ratio);
     vec miss = at->K + exponent, rise = vsqrt(vmax(s * s + 2 * (miss - s * slope) * per_V, s * s / 4)) - s;
-    vec step = rise * reciprocal(1 + vmax(rise, splat(0)) * at->stiffness);
+    vec step = rise * reciprocal(1 + vmax(rise, splat(0)) * stiffness);
     vec change = (miss + step * (slope + V * step / 2)) * reciprocal((s + step) * at->D);
     change *= ratio * reciprocal(ratio - vmin(change, splat(0)));
     vec follow = s * (at->PD - ratio * at->DD) * change * per_V;
     rise += vmax(vmin(follow, s / 4), -s / 4);
-    step = rise * reciprocal(1 + vmax(rise, splat(0)) * at->stiffness);
+    step = rise * reciprocal(1 + vmax(rise, splat(0)) * stiffness);
     at->s = choose(moving, choose(at->valid, s + step, s / 2), s);
     at->ratio = choose(moving & at->valid, ratio + change, ratio);
 }
 
+/* In deviations. What it leaves is corrected to first order. */
+#define SADDLE_TOLERANCE 0.01
+
 /* Moves an applied tilt to the saddle point of the ratio whose Chernoff bound is exp(-depth² / 2). Returns
  * the wanted lanes that got there. */
-static bits seek_depth(tails *t, tilt *at, vec depth, bits wanted, int *steps) {
-    const double tolerance = 4e-3;
+static bits seek_depth(tails *t, tilt *at, vec depth, bits wanted, double tolerance) {
     vec exponent = depth * depth / 2, room = tolerance * vmin(depth, splat(1));
-    for (int step = 0;; step++, ++*steps) {
+    for (int step = 0;; step++) {
         bits there = at->valid & (bits)(vabs(at->K + exponent) < room * depth) &
                      (bits)(excess(at) * excess(at) < room * room * variance(at));
         if (step == 60 || !any_lane(wanted & ~there)) return wanted & there;
@@ -237,15 +248,14 @@ static cvec transform(tails *t, int lane, cvec s, double ratio, vec *decay) {
  * Both errors are on the safe side. By Poisson's formula the whole sum is the tail plus other tails, all
  * positive. And the terms left out are added at their largest: the transform's size falls at least as a
  * power, since its determinant is log-convex in ln Im s and its exponential only shrinks. */
-static double tail_probability(tails *t, int lane, double line, double ratio, double expected, double slack,
-                               int *steps) {
+static double tail_probability(tails *t, int lane, double line, double ratio, double expected, double slack) {
     enum { MOST_NODES = 4096 };
     double spacing = TWO_PI * line / log(4 / (slack * expected)), sum = 0, rest = INFINITY, size = 0;
     vec node = {0}, decay;
     UNROLLED(i, LANES) {
         node[i] = i;
     }
-    for (int first = 0; first < MOST_NODES; first += LANES, node += LANES, ++*steps) {
+    for (int first = 0; first < MOST_NODES; first += LANES, node += LANES) {
         cvec s = {splat(line), spacing * node}, value = transform(t, lane, s, ratio, &decay);
         vec terms = spacing * (2 / TWO_PI) * cv_inner(s, value) * reciprocal(cv_power(s));
         sum += total(terms) - (first ? 0 : terms[0] / 2);

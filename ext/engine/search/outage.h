@@ -4,16 +4,48 @@
 
 static void outage_from_cold(irs_engine *e, tracker *tracker) {
     forget_saddles(&e->rates.outage);
+    e->rates.outage.perfect_lag[e->pattern_given] = 0;
     robust_from_cold(e, tracker);
+}
+
+/* While the `perfect` design promises this much less than the best, it is followed only now and then. */
+#define FAR_LAG 0.02
+enum { PERFECT_PERIOD = 4 };
+
+INLINE int perfect_is_due(const irs_engine *e, const tracker *tracker) {
+    return e->rates.outage.perfect_lag[e->pattern_given] < FAR_LAG ||
+           tracker->estimates % PERFECT_PERIOD == 0;
+}
+
+/* A quantile has no corners, so it takes fewer steps than a worst case. Where the `perfect` design leads, its
+ * own walk is the better way to move the pattern. */
+static void outage_from_warm(irs_engine *e, tracker *tracker, int effort) {
+    double *lag = e->rates.outage.perfect_lag + e->pattern_given;
+    candidate *best = &tracker->robust.best, *perfect = NULL;
+    if (perfect_is_due(e, tracker)) perfect = follow_perfect(e, tracker, effort * (1 + (*lag >= FAR_LAG)));
+    follow_robust(e, best, *lag < 0 ? 0 : effort + min_int(e->problem.N / 48, 8),
+                  (*lag < 0 ? 2 : 4) * effort);
+    if (perfect) {
+        *lag = best->value > 0 ? 1 - perfect->value / best->value : 0;
+        keep_better(e, best, perfect, 0);
+    }
+    robust_beams(e, best);
+}
+
+/* The two alternatives take turns, which pays for the dearer certificate. */
+static int outage_alternative_turn(irs_engine *e, tracker *tracker, int effort) {
+    int leads = e->rates.outage.perfect_lag[e->pattern_given] < FAR_LAG;
+    if (tracker->estimates % 2 == 0) advance_robust_alternative(e, tracker, effort);
+    return tracker->estimates % 2 && leads && advance_nominal_alternative(e, tracker, effort);
 }
 
 static const strategy OUTAGE_SEARCH = {
     .goal = OUTAGE_RATE,
     .uses_robust_lineage = 1,
     .from_cold = outage_from_cold,
-    .from_warm = robust_from_warm,
+    .from_warm = outage_from_warm,
     .unchanged = robust_unchanged,
-    .deferred = robust_alternative_turn,
+    .deferred = outage_alternative_turn,
     .report = report_rates,
 };
 

@@ -149,26 +149,34 @@ static void robust_from_cold(irs_engine *e, tracker *tracker) {
     robust_beams(e, best);
 }
 
-static void robust_from_warm(irs_engine *e, tracker *tracker, int effort) {
-    candidate *best = &tracker->robust.best, *nominal = &e->relaxed;
+/* Brings the `perfect` design up to date, and returns it as a candidate for this goal. */
+static candidate *follow_perfect(irs_engine *e, tracker *tracker, int effort) {
     allow_time(&e->budget, 0.5);
     e->random = tracker->random; /* so that the nominal search makes the same choices as in `perfect` */
     nominal_from_warm(e, tracker, effort);
     tracker->random = e->random;
     allow_time(&e->budget, 1);
-    copy(e, nominal, &tracker->main.best);
-    start_from_perfect(e, nominal);
+    copy(e, &e->relaxed, &tracker->main.best);
+    start_from_perfect(e, &e->relaxed);
+    return &e->relaxed;
+}
 
-    apply_pattern(&e->model, best);
-    realign_wanted_rx(best, &e->rates.free, &e->model);
-    *best->v.power_backoff = larger(fabs(*best->v.power_backoff), 0.02);
-    if (wants_grid(e)) {
+static void follow_robust(irs_engine *e, candidate *c, int moves, int iterations) {
+    apply_pattern(&e->model, c);
+    realign_wanted_rx(c, &e->rates.free, &e->model);
+    *c->v.power_backoff = larger(fabs(*c->v.power_backoff), 0.02);
+    if (wants_grid(e) && moves) {
         prepare_goal(&e->model, error_goal(e));
-        try_moves(e, best, 2 * effort + min_int(e->problem.N / 48, 8));
+        try_moves(e, c, moves);
     }
-    ascend(e, best, error_goal(e), best->on_grid ? BEAMS : ALL_PHASES, smoothed(8 * effort, 1e-4, 1e-4));
-    prune(e, best, error_goal(e));
-    keep_better(e, best, nominal, 0);
+    ascend(e, c, error_goal(e), c->on_grid ? BEAMS : ALL_PHASES, smoothed(iterations, 1e-4, 1e-4));
+    prune(e, c, error_goal(e));
+}
+
+static void robust_from_warm(irs_engine *e, tracker *tracker, int effort) {
+    candidate *best = &tracker->robust.best, *perfect = follow_perfect(e, tracker, effort);
+    follow_robust(e, best, 2 * effort + min_int(e->problem.N / 48, 8), 8 * effort);
+    keep_better(e, best, perfect, 0);
     robust_beams(e, best);
 }
 
@@ -193,14 +201,9 @@ static void start_robust_alternative(irs_engine *e, tracker *tracker) {
     tracker->robust.alternative_age = borrow ? ALTERNATIVE_CLIMBS + 1 : 1;
 }
 
-/* Returns whether the nominal alternative took the nominal best's place. */
-static int robust_alternative_turn(irs_engine *e, tracker *tracker, int effort) {
+static void advance_robust_alternative(irs_engine *e, tracker *tracker, int effort) {
     candidate *best = &tracker->robust.best, *alternative = &tracker->robust.alternative;
     int *age = &tracker->robust.alternative_age;
-    e->random = tracker->random;
-    int nominal_won = nominal_alternative_turn(e, tracker, effort);
-    tracker->random = e->random;
-    if (is_late(e)) return nominal_won;
     if (*age == 0) {
         start_robust_alternative(e, tracker);
     } else {
@@ -211,6 +214,19 @@ static int robust_alternative_turn(irs_engine *e, tracker *tracker, int effort) 
             *age = 0;
         }
     }
+}
+
+/* Returns whether the nominal alternative took the nominal best's place. */
+static int advance_nominal_alternative(irs_engine *e, tracker *tracker, int effort) {
+    e->random = tracker->random;
+    int won = nominal_alternative_turn(e, tracker, effort);
+    tracker->random = e->random;
+    return won;
+}
+
+static int robust_alternative_turn(irs_engine *e, tracker *tracker, int effort) {
+    int nominal_won = advance_nominal_alternative(e, tracker, effort);
+    if (!is_late(e)) advance_robust_alternative(e, tracker, effort);
     return nominal_won;
 }
 
