@@ -35,8 +35,8 @@ INLINE double band_depth(const model *m, double outage) {
     return normal_score(splat(smaller(outage / 2, MOST_RISK)))[0] / sqrt(m->F);
 }
 
-INLINE double even_share(listening at, double outage) {
-    return smaller(outage / (at.eve == USERS ? 2 : 2 * at.model->who.eves), MOST_RISK);
+INLINE double even_share(const receivers *who, int eve, double outage) {
+    return smaller(outage / (eve ? 2 * who->eves : 2), MOST_RISK);
 }
 
 INLINE tails *carrier_ratio(outage_certificate *cert, listening at, double outage) {
@@ -75,7 +75,7 @@ static void trace_bands(outage_certificate *cert, listening at, int nodes, doubl
 /* A first look at one listener: about the loss that it exceeds with an even share, and that loss's leverage.
  */
 static vec survey(outage_certificate *cert, listening at, double outage, vec *leverage) {
-    double p = even_share(at, outage);
+    double p = even_share(&at.model->who, at.eve != USERS, outage);
     if (at.model->F > 1) {
         int nodes = nodes_for(LEAST_SHARE * p, at.model->F);
         trace_bands(cert, at, nodes, outage);
@@ -192,7 +192,7 @@ static vec listener_risk(outage_certificate *cert, listening at, double outage, 
         int nodes = nodes_for(least, F);
         trace_bands(cert, at, nodes, outage);
         /* The ladder passes through the level at which the promise itself is made. */
-        double top = even_share(at, outage);
+        double top = even_share(&at.model->who, at.eve != USERS, outage);
         while (top < MOST_RISK / 5) top *= 5;
         for (double p = top; p > least; p /= 5) {
             combine_bands(cert->packets + 1 + at.eve, cert->laws, at, nodes, p, p / 10);

@@ -4,7 +4,7 @@
  * that approximation errs, and turned into weighted points. The tail of their sum comes from the product of
  * their transforms. A "loss" is Eve's leak or minus a user's rate, so that large is always bad. */
 #pragma once
-#include "rates/outage_ratio.h"
+#include "rates/outage_array.h"
 
 /* Saddle points lie one deviation apart, from 3.5 on the good side to at most 9.5 on the bad. Leaving out the
  * best cases is safe, and the worst are counted as outages. */

@@ -3,7 +3,7 @@
 #include "search/robust.h"
 
 static void outage_from_cold(irs_engine *e, tracker *tracker) {
-    forget_saddles(&e->rates.outage);
+    reset_outage_model(&e->rates.outage);
     e->rates.outage.perfect_lag[e->pattern_given] = 0;
     robust_from_cold(e, tracker);
 }
@@ -49,16 +49,90 @@ static const strategy OUTAGE_SEARCH = {
     .report = report_rates,
 };
 
-static void joint_outage_from_cold(irs_engine *e, tracker *tracker) {
-    forget_saddles(&e->rates.outage);
-    if (e->sample) forget_saddles(&e->sample->rates.outage);
+/* Finds the `perfect` design, in part of the time, and leaves it out of the history. */
+static void start_from_joint(irs_engine *e, tracker *tracker) {
+    const strategy *own = e->strategy;
+    double deadline_ns = e->budget.deadline_ns;
+    e->strategy = &JOINT_SEARCH;
+    e->budget.deadline_ns *= 0.5;
     joint_from_cold(e, tracker);
+    e->strategy = own;
+    e->budget.deadline_ns = deadline_ns;
+    allow_time(&e->budget, 1);
+    e->result.iterations = tracker->main.proposals = 0;
+    e->best_so_far = -INFINITY;
+}
+
+/* In nats. A promise wanders by about this much as the beams change, so a floor is aimed at with room. */
+#define PROMISE_JITTER 0.003
+
+/* The goal is only near the promise, which will not do for a floor or for the least of several rates. This
+ * shifts each rate to match, at an applied candidate. Returns whether a served user's promise is lacking. */
+static int calibrate(irs_engine *e, candidate *c, double room) {
+    outage_model *o = &e->rates.outage;
+    double rate[IRS_MAX_USERS], leak[IRS_MAX_USERS];
+    int lacking = 0;
+    appraise(e, c, OUTAGE_RATE);
+    certify_outage(&o->certificate, &e->model, e->rates.beams, c->noise_beams, e->model.who.eves,
+                   e->problem.outage, rate, leak, e->result.sinr, e->result.eve_sinr);
+    for (int s = 0; s < c->count; s++) {
+        int k = c->served[s];
+        double promised = rate[k] - leak[k], gap = promised - room - e->rates.joint.rate[k];
+        if (fabs(gap) < INFINITY) o->offset[k] += gap;
+        lacking |= utility_lacks(&e->utility, k, promised - room / 4);
+    }
+    appraise(e, c, OUTAGE_RATE);
+    return lacking;
+}
+
+/* Climbs `at_least` times on calibrated rates, and then for as long as a promise is lacking. */
+static void meet_promises(irs_engine *e, candidate *c, int at_least, int at_most) {
+    if (e->utility.kind == SUM || !c->count) return;
+    for (int climbs = 0; climbs < at_most && !is_late(e); climbs++) {
+        if (!calibrate(e, c, PROMISE_JITTER * (1 + climbs / 2)) && climbs >= at_least) break;
+        climb(e, c, OUTAGE_RATE, smoothed(30, 1e-5, 1e-6));
+    }
+    anchor_beams(e, c, OUTAGE_RATE);
+}
+
+static void joint_outage_from_warm(irs_engine *e, tracker *tracker, int effort) {
+    int was_unmet = e->result.status == IRS_INFEASIBLE;
+    joint_from_warm(e, tracker, effort);
+    meet_promises(e, &tracker->main.best, 0, was_unmet ? 1 : 6);
+}
+
+static void joint_outage_from_cold(irs_engine *e, tracker *tracker) {
+    candidate *best = &tracker->main.best, *trial = &e->trial, *relaxed = wants_grid(e) ? &e->relaxed : NULL;
+    reset_outage_model(&e->rates.outage);
+    start_from_joint(e, tracker);
+    if (!best->count) return;
+    if (e->utility.kind == SUM || is_late(e)) appraise(e, best, OUTAGE_RATE);
+    else calibrate(e, best, PROMISE_JITTER);
+    double budget = joint_budget(e, best, OUTAGE_RATE) * (e->problem.thorough ? 10 : 1);
+    double until = e->budget.work + budget;
+    for (int unrounded = 0; unrounded <= wants_grid(e) && !is_late(e); unrounded++) {
+        copy(e, trial, unrounded ? relaxed : best);
+        apply_pattern(&e->model, trial);
+        climb(e, trial, OUTAGE_RATE, smoothed(40, 1e-3, 1e-4));
+        if (is_late(e) && unrounded) break;
+        prune(e, trial, OUTAGE_RATE);
+        if (unrounded) {
+            anchor_beams(e, trial, OUTAGE_RATE);
+            copy(e, relaxed, trial);
+            joint_to_grid(e, trial, OUTAGE_RATE, 0);
+        }
+        keep_better(e, best, trial, 0);
+    }
+    try_proposals(e, &tracker->main, relaxed, OUTAGE_RATE, until);
+    joint_polish(e, best, OUTAGE_RATE);
+    joint_unchanged(e, tracker);
+    meet_promises(e, best, 1, 8);
 }
 
 static const strategy JOINT_OUTAGE_SEARCH = {
     .goal = OUTAGE_RATE,
     .from_cold = joint_outage_from_cold,
-    .from_warm = joint_from_warm,
+    .from_warm = joint_outage_from_warm,
     .unchanged = joint_unchanged,
     .deferred = joint_alternative_turn,
     .report = report_rates,
