@@ -10,7 +10,7 @@ from irsctl.sounding.blocks import Blocks
 from irsctl.sounding.fit import Fit
 from irsctl.sounding.held_out import PROBES_PER_BLOCK, HeldOutFit, check_size
 from irsctl.sounding.judge import Judge
-from irsctl.sounding.least_squares import separate_axes
+from irsctl.sounding.least_squares import inseparable
 from irsctl.sounding.method import Method
 from irsctl.sounding.readings import Readings
 
@@ -61,9 +61,9 @@ class FreePhase(Method):
 
     @classmethod
     def fit_any(cls, blocks: Blocks, readings: Readings) -> Fit:
-        reflections = blocks.live_reflections(readings.states)
-        separate_axes(reflections - reflections.mean(axis=0), blocks)
-        fitter = HeldOutFit(blocks, readings)
+        fitter = HeldOutFit(blocks, readings) if len(readings.states) > len(blocks.live) > 0 else None
+        if fitter is None or fitter.regressors.rank < len(blocks.live):
+            raise inseparable(blocks, readings.states)
         if readings.layout.antennas == 1 and fitter.regressors.is_real and not blocks.lie_on_lines:
             raise InputError(
                 "patterns use only two states of each element, and then one antenna's readings cannot tell "

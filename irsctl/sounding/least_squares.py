@@ -35,11 +35,15 @@ def least_squares(states: StateArray, blocks: Blocks, measured: ComplexArray) ->
     """Solve for any patterns. A stuck block gets no channel, since it is part of the direct path."""
     count, links, antennas = measured.shape
     live, reflections = blocks.live, blocks.live_reflections(states)
+    if not count > len(live) > 0:
+        raise inseparable(blocks, states)
     values = measured.reshape(count, -1)
     # Taking out the means leaves the direct path out of the system.
     middle = reflections.mean(axis=0)
     centred = reflections - middle
-    strengths, axes = separate_axes(centred, blocks)
+    strengths, axes = np.linalg.eigh(centred.conj().T @ centred)
+    if strengths[0] <= _LEAST_CONDITION * max(strengths[-1], np.abs(blocks.table).max() ** 2):
+        raise inseparable(blocks, states)
     varying = values - values.mean(axis=0)
     weights = (axes / strengths) @ (axes.conj().T @ (centred.conj().T @ varying))
     cascaded = np.zeros((blocks.count, values.shape[1]), complex)
@@ -55,20 +59,20 @@ def least_squares(states: StateArray, blocks: Blocks, measured: ComplexArray) ->
     )
 
 
-def separate_axes(centred: ComplexArray, blocks: Blocks) -> tuple[RealArray, ComplexArray]:
-    """Return the eigenpairs of the live blocks' Gram matrix, or refuse patterns that leave it singular."""
-    count, live = len(centred), blocks.live
+def inseparable(blocks: Blocks, states: StateArray) -> InputError:
+    """Return the refusal of patterns that cannot tell the live blocks apart."""
+    live, remedy = blocks.live, "or say with group which elements move together"
     if not len(live):
-        raise InputError("surface has no element whose states differ, so there is nothing to estimate")
-    if count <= len(live):
-        raise InputError(
-            f"patterns has {count} rows, but {len(live)} elements or blocks and the direct path take "
-            f"{len(live) + 1} at least: measure more, or say with group which elements move together"
+        return InputError("surface has no element whose states differ, so there is nothing to estimate")
+    if len(states) <= len(live):
+        return InputError(
+            f"patterns has {len(states)} rows, but {len(live)} elements or blocks and the direct path take "
+            f"{len(live) + 1} at least: measure more, {remedy}"
         )
-    strengths, axes = np.linalg.eigh(centred.conj().T @ centred)
-    if strengths[0] <= _LEAST_CONDITION * max(strengths[-1], np.abs(blocks.table).max() ** 2):
-        raise InputError(
-            f"patterns cannot tell element or block {live[np.abs(axes[:, 0]).argmax()]} from the others and "
-            "the direct path: measure more varied patterns, or say with group which elements move together"
-        )
-    return strengths, axes
+    reflections = blocks.live_reflections(states)
+    centred = reflections - reflections.mean(axis=0)
+    weakest = np.linalg.eigh(centred.conj().T @ centred)[1][:, 0]
+    return InputError(
+        f"patterns cannot tell element or block {live[np.abs(weakest).argmax()]} from the others and "
+        f"the direct path: measure more varied patterns, {remedy}"
+    )

@@ -41,7 +41,7 @@ class Probes:
             return np.asarray(self._spares[index if row < 0 else index - self._order])
         minus = np.zeros(self.blocks.count, np.intp)
         if row > 0:
-            minus[self._live] = np.roll(self._signs, row - 1)[: len(self._live)] < 0
+            minus[self._live] = self._signs[np.arange(len(self._live)) - (row - 1)] < 0
         return self._pairs[np.arange(self.blocks.count), minus].astype(np.uint8)
 
     def solve(self, measured: ComplexArray) -> Solution:

@@ -24,7 +24,7 @@ ANGLES = 25  # in the average over φ
 _MOST_STEPS, _MOST_LATER_STEPS = 100, 25
 _FIRST_DAMPING = 0.45  # more rings behind a strong direct path. It falls, for patterns that are not random
 _SETTLED = 3e-4  # a step's squared length, against the variance that is left
-_PROJECTIONS, _PROJECTION_WORK = 40, 200_000  # rounds, and the multiplications in each for one link
+_PROJECTIONS, _PROJECTION_WORK = 30, 100_000  # rounds, and the multiplications in each for one link
 _LEAST_NOISE = 1e-15  # about the rounding of single precision, against the readings' power
 
 
@@ -47,7 +47,7 @@ class Regressors:
         self.is_real = not np.iscomplexobj(centred)
         strengths, self.axes = np.linalg.eigh(centred.conj().T @ centred)
         self.strengths = np.where(strengths > 1e-10 * strengths[-1], strengths, 0.0)
-        self.rank = int(np.count_nonzero(self.strengths))
+        self.rank = int(np.count_nonzero(self.strengths > 1e-20))
         self.scores = centred @ self.axes
         self._adjoint = self.scores.conj().T
 
@@ -96,7 +96,8 @@ class Retrieval:
         design = np.column_stack([np.ones(len(seen)), self._regressors.scores])
         design = design[:, np.append(True, self._regressors.strengths > 0)]
         solver = np.linalg.pinv(design[seen], 1e-6)
-        starts = int(np.clip(_PROJECTION_WORK // (solver.size * readings.shape[2]), 2, 24))
+        # Several antennas leave far fewer wrong fits.
+        starts = int(np.clip(_PROJECTION_WORK // solver.size, 2, 16)) // readings.shape[2] ** 2 + 1
         fitted = readings * np.exp(2j * np.pi * rng.random((starts, *readings.shape[:2], 1)))
         for _ in range(_PROJECTIONS):
             weights = solver @ align(readings, fitted).transpose(2, 0, 1, 3).reshape(readings.shape[1], -1)

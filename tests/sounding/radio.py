@@ -1,5 +1,7 @@
 """A radio and a board without I/O, for driving a Session."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from irsctl import Settings
@@ -21,10 +23,15 @@ def true_channel(N=16, M=4, K=3, seed=0, direct=True):
 def heard(channel, table, pattern):
     """The users' and Eve's effective channels, written out from the model."""
     states = np.frombuffer(bytes(pattern), np.uint8)
-    x = np.broadcast_to(table, (channel.N, table.shape[-1]))[np.arange(channel.N), states]
-    links = np.vstack([channel.users, channel.eve])
+    x = table[states] if table.ndim == 1 else table[np.arange(channel.N), states]
+    links, G, direct = _stacked(channel)
+    return links * x @ G + direct
+
+
+@lru_cache(maxsize=8)
+def _stacked(channel):
     direct = 0 if channel.direct_eve is None else np.vstack([channel.direct_users, channel.direct_eve])
-    return links * x @ channel.G + direct
+    return np.vstack([channel.users, channel.eve]), channel.G, direct
 
 
 def noise(rng, shape, sigma):

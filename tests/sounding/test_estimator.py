@@ -25,6 +25,7 @@ def sounded(channel, table, snr_db, rng, **options):
     return session.estimate, patterns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table", [ONE_BIT, UNEQUAL, varactor_states(2)], ids=["ideal", "unequal", "varactor"]
 )
@@ -99,20 +100,18 @@ def faulty_radio(cause, channel, table, rng):
     drift = Scenario(channel.M, channel.N, channel.K, "rician", True).drift(int(rng.integers(99)), 0.98)
     history = [bytes(channel.N)]
 
+    faults = {
+        "unsynchronised": lambda clean: clean * np.exp(2j * np.pi * rng.random((shape[0], 1))),
+        "frequency offset": lambda clean: clean * np.exp(0.1j * len(history)),
+        "moving": lambda _: heard(next(drift), table, history[-1]),
+        "lagging": lambda _: heard(channel, table, history[-2]),
+        "model": lambda _: heard(channel, table[[0, 3, 2, 1]], history[-1]),
+        "noise": lambda clean: clean + noise(rng, shape, 10 ** (37 / 20) * sigma),
+    }
+
     def radio(pattern):
         history.append(pattern)
-        clean = heard(channel, table, pattern)
-        return (
-            noise(rng, shape, sigma)
-            + {
-                "unsynchronised": clean * np.exp(2j * np.pi * rng.random((shape[0], 1))),
-                "frequency offset": clean * np.exp(0.1j * len(history)),
-                "moving": heard(next(drift), table, pattern),
-                "lagging": heard(channel, table, history[-2]),
-                "model": heard(channel, table[[0, 3, 2, 1]], pattern),
-                "noise": clean + noise(rng, shape, noise_level(channel, 3)),
-            }[cause]
-        )
+        return noise(rng, shape, sigma) + faults[cause](heard(channel, table, pattern))
 
     return radio
 

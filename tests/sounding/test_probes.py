@@ -70,6 +70,7 @@ def test_both_solutions_equal_numpy_least_squares(name):
     assert logged.delta <= session.estimate.delta <= 1.3 * logged.delta
 
 
+@pytest.mark.slow
 def test_a_large_surface_needs_no_square_system():
     N, rng = 4096, np.random.default_rng(0)
     cascaded, direct = noise(rng, N, 1), 2 - 1j

@@ -146,7 +146,7 @@ def test_lost_late_repeated_and_malformed_measurements_never_reach_the_estimate(
 @on_both_boards
 def test_a_reboot_during_a_sounding_does_not_spoil_it(make_board, start, kind, table, flags):
     board = make_board(board=kind)
-    daemon, channel, rebooted = start(board, **flags), true_channel(len(board.pattern)), []
+    daemon, channel, rebooted = start(board, timeout_ms=500, **flags), true_channel(len(board.pattern)), []
 
     def listen(probe, _):
         if probe.index == 9 and not rebooted:
