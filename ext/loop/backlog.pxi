@@ -13,9 +13,9 @@ cdef class Backlog:
     def __init__(self):
         self.entries = []
 
-    cdef add_solve(self, tracker, arrival, bytes given, decision, bytes chosen):
+    cdef add_solve(self, tracker, deltas, arrival, bytes given, decision, bytes chosen):
         if self.recorder is not None:
-            self.entries.append((tracker, arrival, given, decision, chosen))
+            self.entries.append((tracker, deltas, arrival, given, decision, chosen))
 
     cdef add_message(self, bytes frame):
         self.entries.append(frame)
@@ -28,6 +28,6 @@ cdef class Backlog:
             if type(entry) is bytes:
                 self.recorder.published(entry)
             else:
-                tracker, arrival, given, decision, chosen = entry
+                tracker, deltas, arrival, given, decision, chosen = entry
                 result = None if decision is None else (decision.read().W_bytes, chosen)
-                self.recorder.solved(tracker, arrival.channel, given, result)
+                self.recorder.solved(tracker, arrival.channel, given, result, deltas)

@@ -21,6 +21,7 @@ cdef class Planner:
     cdef double min_gain
     cdef bint wait_for_board, sounds_by_itself
     cdef readonly object solving
+    cdef readonly object learning  # None unless δ is learnt
     cdef Backlog backlog
     cdef Tracker tracker, sounded_tracker
     cdef object sounded  # the estimate that `sounded_tracker` is for
@@ -43,12 +44,18 @@ cdef class Planner:
 
     cdef configure(self, asked, options):
         """Take new settings and options, or raise InputError and keep the old."""
+        learning = self.solving.learning_for(asked, options, self.learning)
         if self.info is not None:
             fitted = self.solving.fit(asked, self.info, options)
-            if fitted != self.settings or options.sound_keep_delta != self.options.sound_keep_delta:
-                self.tracker = Tracker(fitted, fitted, self.solving, self.backlog)
+            if (
+                fitted != self.settings
+                or learning is not self.learning
+                or options.sound_keep_delta != self.options.sound_keep_delta
+            ):
+                self.tracker = Tracker(fitted, fitted, self.solving, self.backlog, learning)
                 self.settings, self.sounded = fitted, None
         self.asked, self.options, self.mismatch, self.fitting.N = asked, options, "", 0
+        self.learning = learning
         self.stale_ns, self.min_gain = int(options.stale_ms * 1e6), options.min_gain
         self.wait_for_board, self.sounds_by_itself = options.wait_for_board, options.sound_every > 0
         self.guard.guard_ns = int(options.guard_us * 1000)
@@ -98,6 +105,10 @@ cdef class Planner:
     cdef Plan beams(self, Arrival arrival, bytes pattern):
         """Solve only the beams, for a pattern that `arrival` covers."""
         return self.tracker_of(arrival).plan(arrival, pattern, pattern)
+
+    cdef learn(self):
+        if self.learning is not None and self.tracker is not None:
+            self.tracker.learn(self.stale_ns)
 
     cdef run_deferred_search(self):
         """Use idle time for the search that the next solve would begin with. It changes no design."""

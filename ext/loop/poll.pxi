@@ -114,6 +114,8 @@ cdef class Loop:
                 steps = self.act(now)
             self.publish_refusals()
             self.backlog.flush()
+            if not steps:
+                self.controller.planner.learn()
             if not (estimates or steps) and board.in_flight is None:
                 self.controller.planner.run_deferred_search()
             if requests:

@@ -3,6 +3,7 @@
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from engine_api cimport irs_result
+from libc.stdint cimport int64_t
 from libc.string cimport memcmp
 from wire_api cimport irs_layout
 
@@ -31,14 +32,19 @@ cdef class Tracker:
     cdef irs_layout layout  # of the last estimate that it solved
     cdef double cold_s  # the CPU time of its first solve for a pattern, if that was in the background
     cdef object last_design  # None if the last solve was a direct one
+    cdef object learning  # None unless δ is learnt
+    cdef tuple deltas  # those that it has given the engine
+    cdef int64_t unlearnt_ns  # when the last estimate came, until `learn` has seen it
     cdef object __weakref__
 
-    def __init__(self, settings, fitted, solving, Backlog backlog not None):
+    def __init__(self, settings, fitted, solving, Backlog backlog not None, learning=None):
         self.settings, self.fitted, self.mode = settings, fitted, settings.mode.encode()
-        self.solving, self.backlog = solving, backlog
+        self.solving, self.backlog, self.learning = solving, backlog, learning
+        self.deltas = None if learning is None else learning.deltas
 
     cdef Plan plan(self, Arrival arrival, bytes pattern, bytes confirmed):
         """Solve for the beams of `pattern`, or for a pattern too if it is None."""
+        self.unlearnt_ns = arrival.received
         if not (self.takes_directly(arrival) and self.direct.solve_arrays(&arrival.estimate.arrays, pattern)):
             return self.plan_in_python(arrival, pattern)
         cdef const irs_result *result = self.direct.result
@@ -50,8 +56,13 @@ cdef class Tracker:
                 states = PyBytes_FromStringAndSize(<const char *>result.states, N)
         self.last_design = None
         cdef Plan plan = make_plan(arrival, states, self.fitted, self.mode, result, self.direct.solve_us)
-        self.backlog.add_solve(self, arrival, pattern, plan.decision, states)
+        self.backlog.add_solve(self, self.deltas, arrival, pattern, plan.decision, states)
         return plan
+
+    cdef learn(self, int64_t stale_ns):
+        if self.learning is not None and self.unlearnt_ns and self.engine is not None:
+            self.learning.follow(self.engine, self.unlearnt_ns, stale_ns)
+            self.deltas, self.unlearnt_ns = self.learning.deltas, 0
 
     cdef object design(self):
         """Return the design of the plan that has just been made."""
@@ -68,7 +79,7 @@ cdef class Tracker:
         try:
             design = self.last_design = self.solve(arrival, states)
         except (InputError, RunError):
-            self.backlog.add_solve(self, arrival, states, None, None)
+            self.backlog.add_solve(self, self.deltas, arrival, states, None, None)
             raise
         cdef bytes chosen = design.states.tobytes()
         if pattern is None:
@@ -82,7 +93,7 @@ cdef class Tracker:
         result.secrecy_rates = doubles(design.secrecy_rates, float, held)
         result.ssr, result.status = design.ssr or 0.0, STATUSES.index(design.status)
         cdef Plan plan = make_plan(arrival, pattern, self.fitted, self.mode, &result, design.solve_us)
-        self.backlog.add_solve(self, arrival, states, plan.decision, chosen)
+        self.backlog.add_solve(self, self.deltas, arrival, states, plan.decision, chosen)
         return plan
 
     cdef object solve(self, Arrival arrival, bytes states):
@@ -95,6 +106,8 @@ cdef class Tracker:
         design = None if engine is None else solving.solve(engine, channel, states, in_background)
         if design is None:
             engine = solving.make_engine(self.settings, channel)
+            if self.learning is not None:
+                self.learning.watch(engine)
             design = solving.solve(engine, channel, states, in_background)
             solving.check_figures(self.settings, channel)
             self.cold_s = 0

@@ -5,6 +5,7 @@ import zmq
 
 from irsctl.boards.board import Board, BoardInfo
 from irsctl.daemon.config import LoopOptions, ProcessOptions
+from irsctl.daemon.learning import Learning
 from irsctl.daemon.sockets import Endpoint
 from irsctl.daemon.solving import Solving
 from irsctl.daemon.sounder import Sounder
@@ -92,6 +93,8 @@ class Planner:
     def info(self) -> BoardInfo | None: ...
     @property
     def mismatch(self) -> str: ...
+    @property
+    def learning(self) -> Learning | None: ...
     @property
     def below_min_gain(self) -> int: ...
     @property

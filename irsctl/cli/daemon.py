@@ -19,6 +19,7 @@ LOOP_FLAGS = {
         "Publish a hold at least this long before each latch, and no decision until it is confirmed. The "
         "pattern then changes only when the gain pays for the silence. Default 0, which is off.",
     ),
+    "learn_delta": Flag(bool, "In mode outage, steer δ from how each promise fares on the next estimate."),
     "wait_for_board": Flag(bool, "Publish no decisions while a pattern is in flight."),
     "stuck": Flag(str, "Elements that never move, as element=state with commas: 3=0,17=1."),
     "sound_every": Flag(float, "Sound the channel at the start, and this many seconds after each sounding."),

@@ -30,6 +30,7 @@ class LoopOptions(msgspec.Struct, frozen=True, kw_only=True):
     stale_ms: float = 1000.0
     min_gain: float = 0.0
     guard_us: float = 0.0  # 0 means no guard
+    learn_delta: bool = False
     wait_for_board: bool = False
     stuck: str = ""  # element=state pairs, with commas
     sound_every: float = 0.0  # seconds; 0 means only on request
@@ -41,6 +42,13 @@ class LoopOptions(msgspec.Struct, frozen=True, kw_only=True):
         check_range("guard_us", self.guard_us, 0, 10_000_000)
         check_range("sound_every", self.sound_every, 0, _YEAR_S)
         self.stuck_states()
+
+    def check_suit(self, settings: Settings) -> None:
+        if self.learn_delta and settings.mode != "outage":
+            raise InputError(
+                f"learn_delta needs mode 'outage', but mode is {settings.mode!r}: give --mode outage, or "
+                "turn it off (`irsctl set --reset learn-delta`)"
+            )
 
     def stuck_states(self) -> dict[int, int]:
         pairs = [pair.partition("=") for pair in self.stuck.split(",") if pair.strip()]
@@ -133,6 +141,7 @@ class DaemonConfig:
             sounding=_sounding_options(plain),
             board=BoardConfig.from_plain(_among(plain, BOARD_KEYS)),
         )
+        config.loop.check_suit(settings)
         config.board.check_reflections(config.settings.surface is not None)
         return config
 

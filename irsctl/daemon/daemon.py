@@ -91,6 +91,7 @@ class Daemon:
         decision = None if isinstance(in_force, Hold) else in_force.read()
         if self._gate is not None:
             counters["refused_keys"] = self._gate.refused
+        learning = controller.planner.learning
         seconds_in, promised_bits_per_hz = controller.airtime.totals(monotonic_ns())
         return Status(
             VERSION,
@@ -112,6 +113,7 @@ class Daemon:
             sounding=controller.sounder.progress(),
             seconds_in=seconds_in,
             promised_bits_per_hz=promised_bits_per_hz,
+            learning=None if learning is None else learning.report(),
             underserved=status.underserved(decision, controller.planner.settings),
         )
 

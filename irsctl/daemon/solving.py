@@ -1,4 +1,4 @@
-"""What the planner needs from Python: settings fitted to the board, new engines, and long solves."""
+"""What the planner needs from Python: settings fitted to the board, engines, long solves and learning."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -9,6 +9,7 @@ import numpy as np
 from irsctl.boards.board import BoardInfo
 from irsctl.daemon import config
 from irsctl.daemon.background import in_background
+from irsctl.daemon.learning import Learning
 from irsctl.daemon.paper_engine import PaperEngine
 from irsctl.daemon.tally import Tally
 from irsctl.model import cautions
@@ -50,6 +51,14 @@ class Solving:
         if settings.method == "paper":
             return PaperEngine(settings)
         return make_engine(settings, channel, round_to_complex64=True)
+
+    def learning_for(
+        self, settings: Settings, options: config.LoopOptions, before: Learning | None
+    ) -> Learning | None:
+        options.check_suit(settings)
+        if not options.learn_delta:
+            return None
+        return before if before is not None and before.suits(settings) else Learning(settings, self._tally)
 
     def check_figures(self, settings: Settings, channel: Channel) -> None:
         """Warn of a channel that an engine has solved for the first time, if its units look wrong."""

@@ -31,6 +31,7 @@ def stream(scenario, count):
         (NARROW, {"mode": "outage", "delta": 0.1}),
         (EVES, {"eve_antennas": 2, "eve_cancels": True}),
         (WIDE, {"min_rate": 0.1}),
+        (WIDE, {"mode": "outage", "delta": 0.05}),
     ],
 )
 def test_it_decides_natively_keeps_its_promise_and_replays(
