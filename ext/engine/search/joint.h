@@ -4,6 +4,8 @@
 #include "search/tracking.h"
 
 enum { SAMPLED_BANDS = 16 };
+/* Phases that will be rounded to two states climb on a flattened circle, from which rounding loses less. */
+#define TWO_STATE_FLATNESS 0.85
 
 /* Whether there are more receivers to serve or to null than the beams can tell apart. */
 INLINE int is_crowded(const model *m, const candidate *c) { return c->count + m->who.opposed > m->rank; }
@@ -99,7 +101,7 @@ static void joint_propose(irs_engine *e, candidate *c, const candidate *best, un
 }
 
 static void joint_to_grid(irs_engine *e, candidate *c, goal goal, double turn) {
-    turn_to_grid(&e->model, c, turn);
+    if (!e->model.surface.flatness) turn_to_grid(&e->model, c, turn);
     apply_pattern(&e->model, c);
     realign_wanted_rx(c, &e->rates.free, &e->model);
     quantise(e, c, goal, 4, 12);
@@ -177,6 +179,7 @@ static void start_from_sample(irs_engine *e, candidate *best, goal goal, double 
         m->bands[f].meter = &sample->budget;
     }
     memcpy(m->strength, e->model.strength, sizeof m->strength);
+    m->surface.flatness = e->model.surface.flatness;
     m->who = e->model.who, m->has_direct = e->model.has_direct;
     sample->budget = e->budget, sample->random = e->random, sample->pattern_given = e->pattern_given;
     sample->result.iterations = found->proposals = 0;
@@ -207,6 +210,7 @@ static void joint_from_cold(irs_engine *e, tracker *tracker) {
     lineage *line = &tracker->main;
     candidate *best = &line->best, *relaxed = wants_grid(e) ? &e->relaxed : NULL;
     allow_time(&e->budget, relaxed ? 0.5 : 1);
+    e->model.surface.flatness = relaxed && e->problem.states == 2 ? TWO_STATE_FLATNESS : 0;
     search_continuous(e, line, goal, relaxed ? 0.6 : 1);
     allow_time(&e->budget, 1);
     if (best->count) {
@@ -227,6 +231,7 @@ static void joint_from_cold(irs_engine *e, tracker *tracker) {
     } else if (relaxed) {
         round_to_grid(&e->model.surface, best);
     }
+    e->model.surface.flatness = 0;
     joint_unchanged(e, tracker);
 }
 
