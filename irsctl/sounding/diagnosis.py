@@ -30,12 +30,19 @@ CAUSES = {
     "receiver's gain so that it neither saturates nor falls to the bottom of its range",
     "decibels": "the readings fit a surface as dB and not as powers, so they are probably in dB. Give linear "
     "powers: 10**(dB/10)",
+    "trial": "the solver's own pattern did not act as the random ones predict, as happens when Eve stands in "
+    "line with a user. Use mode 'outage', whose δ now allows for that",
     "few": "there are too few probes, as readings without a common phase take about four for each element. "
     "Measure more, or move the elements in groups",
     "unknown": "the cause may be noise, a moving channel, unsynchronised radios or a wrong table. To tell "
     "them apart, measure one pattern twice at the start and twice at the end",
 }
-_HEADINGS = {"unmoved": "no channel", "clipped": "bad readings", "decibels": "bad readings"}
+_HEADINGS = {
+    "unmoved": "no channel",
+    "clipped": "bad readings",
+    "decibels": "bad readings",
+    "trial": "doubtful fit",
+}
 
 
 @dataclass(frozen=True, eq=False)

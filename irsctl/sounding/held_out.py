@@ -96,7 +96,7 @@ class HeldOutFit:
 
     def _attempt_batch(self, links: Indices, from_best_fit: bool, rng: np.random.Generator) -> _Attempt:
         values, held = self._values[links], self._held_rows
-        silent = ~values.any(axis=(1, 2), keepdims=True)  # such as a subcarrier that carries nothing
+        silent = np.asarray(~values.any(axis=(1, 2)))[:, None, None]  # such as an unused subcarrier
         retrieval = Retrieval(self.regressors, np.where(silent, 1, values), rng)
         if from_best_fit:
             retrieval.start_from_best_fit(~held, rng)
@@ -177,7 +177,7 @@ def _number_patterns(states: StateArray) -> Indices:
 def _averaged(values: ComplexArray, row: Indices, firsts: Indices) -> ComplexArray:
     sums = np.zeros((len(firsts), *values.shape[1:]), complex)
     np.add.at(sums, row, align(values, values[firsts[row]]))
-    return sums / np.bincount(row)[:, None, None]
+    return np.asarray(sums / np.bincount(row)[:, None, None], complex)
 
 
 def _choose_held_out(repeats: Indices, unknowns: int) -> Mask:

@@ -66,10 +66,11 @@ def fit_log(states: StateArray, powers: RealArray, users: int, table: ComplexArr
     predicted = np.abs(fit.predicted[fit.held_out, :, 0]) ** 2
     errors = _decibels(predicted, powers) - _decibels(powers[fit.held_out], powers)
     best, best_power = _best_pattern(fit.cascaded[0, :, 0], fit.direct[0, 0], blocks, states)
-    levels = _decibels(np.array([best_power, powers[:, 0].mean(), powers[:, 0].max()]), powers)
+    levels = np.array([best_power, powers[:, 0].mean(), powers[:, 0].max()])
+    best_db, mean_db, best_row_db = _decibels(levels, powers).tolist()
     limits = [*_limits_of_patterns(groups, unmoved, fitter, blocks), *_limits_of_rows(states, best, fitter)]
     held_out_db = np.sqrt((errors**2).mean(axis=0)).tolist()
-    return LogFit(estimate, groups, unmoved, held_out_db, best, *levels.tolist(), limits=limits)
+    return LogFit(estimate, groups, unmoved, held_out_db, best, best_db, mean_db, best_row_db, limits)
 
 
 def _group_elements(reflections: ComplexArray) -> tuple[list[list[int]], list[int]]:

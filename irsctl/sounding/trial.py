@@ -15,11 +15,13 @@ from irsctl.model.settings import Settings
 from irsctl.model.surface import reflection_of
 from irsctl.solvers.solver import solve
 from irsctl.sounding.blocks import Blocks
+from irsctl.sounding.diagnosis import Verdict
 from irsctl.sounding.fit import Errors, Fit, ball_deltas, gaussian_deltas
 from irsctl.sounding.readings import Layout, Readings
 from irsctl.sounding.retrieval import align
 
 PROBES = 8  # of one pattern, to average the noise
+_NEGLIGIBLE_DELTA = 0.02
 
 
 def probes(fit: Fit, blocks: Blocks, layout: Layout, settings: Settings) -> StateArray:
@@ -50,11 +52,12 @@ def after_trial(fit: Fit, blocks: Blocks, readings: Readings) -> Fit:
         errors.outage_deltas,
         np.sqrt(np.fmax(as_delta**2 - antennas * errors.outage_deltas**2, 0)),
     )
+    missed = raised.outage_biases > errors.outage_deltas + _NEGLIGIBLE_DELTA
     return replace(
         fit,
         predicted=np.concatenate([fit.predicted, np.broadcast_to(predicted, (PROBES, links, antennas))]),
         held_out=np.append(fit.held_out, np.ones(PROBES, bool)),
         spare=fit.spare + PROBES,
         errors=raised,
-        verdict=replace(fit.verdict, wants_more=False),
+        verdict=Verdict("trial", missed) if missed.any() else fit.verdict,
     )

@@ -1,5 +1,7 @@
 """Readings without a common phase: free-phase and power."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -26,14 +28,17 @@ KINDS = [("power", 1, 1), ("free-phase", 4, 2)]
 @pytest.mark.slow
 @pytest.mark.parametrize(("reading", "M", "K", "target"), [("power", 1, 1, 0.7), ("free-phase", 4, 3, 0.85)])
 def test_a_full_board_reaches_its_share_of_the_true_secrecy_rate(reading, M, K, target):
-    got = best = 0
+    got = best = slowest = 0
     for seed in range(3):
-        channel = true_channel(256, M, K, seed)
-        session = sound(channel, BOARD, reading)
+        channel, times = true_channel(256, M, K, seed), []
+        radio = lab_radio(channel, BOARD, reading)
+        session = sound(channel, BOARD, reading, lambda p: times.append(time.perf_counter()) or radio(p))  # noqa: B023
+        slowest = max(slowest, np.diff(times).max())
         assert session.index == session.count <= 4.3 * 256
         design = irsctl.solve(session.estimate.channel, surface=BOARD)
         got += irsctl.evaluate(channel, W=design.W, reflection=BOARD[design.states]).ssr
         best += irsctl.solve(channel, surface=BOARD).ssr
+    print(f"{reading}: {got / best:.0%} of the true secrecy rate, fitted in {slowest:.2f} s at most")
     assert got >= target * best
 
 
