@@ -10,6 +10,7 @@ from irsctl.files.lookup import contents
 from irsctl.files.options import ALL, DRAW_AXIS, NONE, LoadOptions
 from irsctl.files.shapes import Fit
 from irsctl.files.stored import NUMBERS, PICKLE, Stored
+from irsctl.model import cautions
 from irsctl.model.errors import InputError, printable
 from irsctl.model.layout import AXES, FREQUENCIES, check_names
 
@@ -36,11 +37,16 @@ def fit_candidates(
         fit = fit_all(candidates)
     else:
         fit = _with_or_without_subcarriers(candidates, options, fit_all)
-    notes += [
-        f"{found[0]} does not fit, and is left out"
-        for name, found in candidates.items()
-        if name not in fit.arrays
-    ]
+    for name in [name for name in candidates if name not in fit.arrays]:
+        stored = candidates[name][0]
+        notes.append(f"{stored} does not fit, and is left out")
+        # A carrier or Eve's position often has such a name. Any other is likely a part of the channel.
+        if stored.kind == NUMBERS and stored.size > 1 and name != "eve":
+            cautions.warn(
+                f"{printable(stored.path)}: {stored} does not fit the other arrays, so the rates leave it "
+                f"out. Use --array {name}={printable(stored.name, 80)} to see why, or --array {name}=none "
+                "if it is no part of the channel"
+            )
     return fit
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from irsctl.model.arrays import ComplexArray
 from irsctl.model.channel import Channel
 from irsctl.model.errors import FigureWarning
-from irsctl.model.settings import ERROR_MODES, Settings
+from irsctl.model.settings import ERROR_MODES, ERROR_SETTINGS, Settings
 
 # Unit-variance gains give over 130 dB at the defaults, and no receiver has 100 dB of dynamic range.
 _HIGHEST_DB = 100.0
@@ -22,7 +22,6 @@ _LOWEST_DB = -80.0
 # Room for a table or a message that was rounded.
 _PASSIVE_AMPLITUDE = 1.001
 _DELTAS = ("delta", "eve_delta")
-_DEFAULTS = Settings()
 
 _silenced = ContextVar("silenced", default=False)
 
@@ -82,11 +81,8 @@ def warn_of_evaluation(
 def unused_delta(settings: Settings, given: Collection[str] = ()) -> str | None:
     if settings.mode in ERROR_MODES:
         return None
-    names = [
-        name
-        for name in _DELTAS
-        if getattr(settings, name) and (name in given or getattr(settings, name) != getattr(_DEFAULTS, name))
-    ]
+    stated = (*given, *settings.stated_errors())
+    names = [name for name in ERROR_SETTINGS if name in stated and getattr(settings, name)]
     if not names:
         return None
     return (

@@ -22,6 +22,7 @@ EFFORTS = ("normal", "thorough")
 METHODS = ("native", "paper", "closed-form")
 OBJECTIVES = ("sum", "max-min")
 ERROR_MODES = ("robust", "unknown-eve", "outage")  # those that allow for `delta`
+ERROR_SETTINGS = ("delta", "eve_delta", "outage")
 
 _MODES_OF_METHOD = {"paper": MODES[:4], "closed-form": ("perfect", "sum-rate")}
 # The first release refuses a stored setting that it does not know.
@@ -40,7 +41,13 @@ _RANGES = {
     "qos": (1e-9, 60.0),
     "deadline_us": (1e-3, math.inf),
 }
-_OPTIONAL = ("eve_noise_dbm", "eve_delta", "deadline_us")
+_WHOLE_RANGES = {"seed": (0, 2**63 - 1), "eve_antennas": (1, LIMITS["E"]), "bits": (1, MAX_BITS)}
+_PER_USER_RANGES = {"noise_dbm": (-_DBM_LIMIT, _DBM_LIMIT), "min_rate": (0.0, 1000.0), "weights": (0.0, 1e12)}
+_CHOICES = {"mode": MODES, "effort": EFFORTS, "method": METHODS, "objective": OBJECTIVES}
+_OPTIONAL = ("eve_noise_dbm", "eve_delta", "deadline_us", "weights", "bits", "surface")
+
+_IDEAL_TABLES = {bits: state_table(ideal_states(bits)) for bits in range(1, MAX_BITS + 1)}
+_normal_quantile = NormalDist().inv_cdf
 
 
 def watts(dbm: float) -> float:
@@ -75,37 +82,12 @@ class Settings:
     eve_cancels: bool = False
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "mode": _choice("mode", self.mode, MODES),
-            "effort": _choice("effort", self.effort, EFFORTS),
-            "method": _choice("method", self.method, METHODS),
-            "seed": _integer("seed", self.seed, 0, 2**63 - 1),
-            "objective": _choice("objective", self.objective, OBJECTIVES),
-            "eve_antennas": _integer("eve_antennas", self.eve_antennas, 1, LIMITS["E"]),
-            "eve_cancels": _boolean("eve_cancels", self.eve_cancels),
-        }
-        for name, (low, high) in _RANGES.items():
-            if getattr(self, name) is not None or name not in _OPTIONAL:
-                checked[name] = _number(name, getattr(self, name), low, high)
-        noise = _numbers("noise_dbm", self.noise_dbm, -_DBM_LIMIT, _DBM_LIMIT)
-        checked["noise_dbm"] = noise[0] if len(noise) == 1 else noise
-        floors = _numbers("min_rate", self.min_rate, 0.0, 1000.0)
-        checked["min_rate"] = floors[0] if len(floors) == 1 else floors
-        if self.weights is not None:
-            checked["weights"] = _numbers("weights", self.weights, 0.0, 1e12)
-            if not any(checked["weights"]):
-                raise InputError("weights are all zero")
-        if self.bits is not None:
-            checked["bits"] = _integer("bits", self.bits, 1, MAX_BITS)
-        if self.surface is not None:
-            if self.bits is not None:
-                raise InputError("bits and surface are both given: a surface table takes the place of bits")
-            checked["surface"] = state_table(self.surface)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        self._check_together()
+        self._take(vars(self))
 
-    def _check_together(self) -> None:
+    def _take(self, values: Mapping[str, Any]) -> None:
+        vars(self).update({name: _checked(name, value) for name, value in values.items()})
+        if self.bits is not None and self.surface is not None:
+            raise InputError("bits and surface are both given: a surface table takes the place of bits")
         if self.objective != "sum" and self.has_floors:
             raise InputError(
                 f"min_rate needs objective 'sum', but objective is {self.objective!r}, which raises the "
@@ -157,7 +139,11 @@ class Settings:
                 raise InputError(
                     f"{printable(name, 80)!r} is not a setting.{suggestion(name, SETTING_NAMES)}"
                 )
-        return Settings(**{name: getattr(self, name) for name in SETTING_NAMES} | changes)
+        # Only the changes are checked, as every solve with a keyword comes this way.
+        changed = object.__new__(Settings)
+        vars(changed).update(vars(self))
+        changed._take(changes)
+        return changed
 
     @staticmethod
     def combine(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
@@ -202,7 +188,19 @@ class Settings:
             if real.shape != imag.shape:
                 raise InputError("surface has real and imag parts of different shapes")
             changes["surface"] = real + 1j * imag
-        return (base or Settings()).replace(**changes)
+        base = base or _DEFAULTS
+        # Stored settings list every value, and one that repeats the base's was not chosen by the user.
+        for name in ERROR_SETTINGS:
+            if isinstance(changes.get(name), float) and changes[name] == getattr(base, name):
+                del changes[name]
+        return base.replace(**changes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Settings.from_plain, (self.to_plain(),)
+
+    def stated_errors(self) -> list[str]:
+        """Name the ERROR_SETTINGS that the user gave. A typed 0.02 equals the default, but is not it."""
+        return [name for name in ERROR_SETTINGS if getattr(self, name) is not getattr(_DEFAULTS, name)]
 
     def describe(self) -> str:
         """Return the job in a few words, for a report."""
@@ -256,14 +254,13 @@ class Settings:
     @property
     def table(self) -> ComplexArray | None:
         """Each state's reflection, from `surface` or `bits`. None means continuous phases."""
-        return self.surface if self.bits is None else ideal_states(self.bits)
+        return self.surface if self.bits is None else _IDEAL_TABLES[self.bits]
 
     @property
     def dispersion_penalties(self) -> tuple[float, float]:
         """ξ for the users and for Eve, in nats. Both are 0 for long blocks."""
         root = math.sqrt(self.blocklength)
-        user, eve = (abs(NormalDist().inv_cdf(p)) / root for p in (self.error_prob, self.leakage_prob))
-        return user, eve
+        return abs(_normal_quantile(self.error_prob)) / root, abs(_normal_quantile(self.leakage_prob)) / root
 
     backoffs = dispersion_penalties  # its first name, which programs may use
 
@@ -287,12 +284,12 @@ class Settings:
 
     def noise_w(self, users: int) -> RealArray:
         """Return the noise power in watts for each user, and then for Eve."""
-        dbm = np.broadcast_to(np.asarray(self.noise_dbm, dtype=float), users).tolist()
+        dbm = _for_each(self.noise_dbm, users)
         dbm.append(min(dbm) if self.eve_noise_dbm is None else self.eve_noise_dbm)
         return np.array([watts(value) for value in dbm])
 
     def user_weights(self, users: int) -> RealArray:
-        return np.ones(users) if self.weights is None else np.array(self.weights, dtype=float)
+        return np.array(self.weights or [1.0] * users)
 
     @property
     def has_floors(self) -> bool:
@@ -300,10 +297,33 @@ class Settings:
 
     def rate_floors(self, users: int) -> RealArray:
         """Return each user's `min_rate` in bit/s/Hz. A user of weight 0 has none."""
-        return np.where(self.user_weights(users) > 0, np.asarray(self.min_rate, dtype=float), 0.0)
+        floors = np.array(_for_each(self.min_rate, users))
+        return floors if self.weights is None else floors * (self.user_weights(users) > 0)
 
 
 SETTING_NAMES = tuple(field.name for field in fields(Settings))
+
+
+def _for_each(value: float | Sequence[float], users: int) -> list[float]:
+    return [value] * users if isinstance(value, float | int) else list(value)
+
+
+def _checked(name: str, value: Any) -> Any:
+    """Return a setting in the form in which it is kept."""
+    if value is None and name in _OPTIONAL:
+        return None
+    if name in _CHOICES:
+        return _choice(name, value, _CHOICES[name])
+    if name in _RANGES:
+        return _number(name, value, *_RANGES[name])
+    if name in _WHOLE_RANGES:
+        return _integer(name, value, *_WHOLE_RANGES[name])
+    if name not in _PER_USER_RANGES:
+        return state_table(value) if name == "surface" else _boolean(name, value)
+    values = _numbers(name, value, *_PER_USER_RANGES[name])
+    if name == "weights" and not any(values):
+        raise InputError("weights are all zero")
+    return values[0] if len(values) == 1 and name != "weights" else values
 
 
 def _choice(name: str, value: object, choices: tuple[str, ...]) -> str:

@@ -56,6 +56,7 @@ def test_any_case_in_a_struct_beside_unrelated_variables(save):
     assert_holds(load_channel(save({"lab": {"csi": inside}} | others)), arrays)
 
 
+@pytest.mark.filterwarnings("ignore:.*the rates leave it out")
 def test_namesakes_that_are_no_channel_are_passed_over_and_shown(save):
     arrays = random_arrays(("cascaded_users",))
     others = {"G": 3.0, "users": 2, "old": {"direct_users": np.ones((9, 9))}, "weights": np.ones((3, 2))}

@@ -132,6 +132,7 @@ def test_subcarriers_last_as_matlab_users_keep_them(save):
     assert_holds(load_channel(path, array={"frequencies": "f"}, axes=axes), arrays)
 
 
+@pytest.mark.filterwarnings("ignore:.*the rates leave it out")
 def test_neither_f_nor_e_is_guessed_from_a_spare_axis(save):
     arrays = wideband(FACTORED)
     frequencies = arrays.pop("frequencies")
@@ -149,6 +150,7 @@ def test_neither_f_nor_e_is_guessed_from_a_spare_axis(save):
 
 
 @pytest.mark.parametrize("other", [{"frequencies": 5.5e9}, {"frequencies": [1, 2, 3, 4, 5]}, {"eves": 1}])
+@pytest.mark.filterwarnings("ignore:.*the rates leave it out")
 def test_files_in_which_the_new_names_meant_something_else_still_open(save, other):
     for arrays in (random_arrays(), random_arrays(M=1, K=1), random_arrays(FACTORED[:2])):
         found = read_channel_file(save(arrays | other), LoadOptions())

@@ -1,12 +1,16 @@
 """A figure that would flatter comes with a warning, and a sound one with none."""
 
+import dataclasses
+import json
+import pickle
+
 import numpy as np
 import pytest
 
 import irsctl
 from irsctl import Channel, FigureWarning, Settings, Solver, evaluate, solve
 from irsctl.model import cautions
-from tests.files.writers import CASCADED, FACTORED, random_arrays
+from tests.files.writers import CASCADED, FACTORED, random_arrays, write
 
 pytestmark = pytest.mark.filterwarnings("error::irsctl.FigureWarning")
 
@@ -16,7 +20,7 @@ UNIT = Channel(**{name: array / abs(array).mean() for name, array in ARRAYS.item
 
 
 @pytest.mark.parametrize("mode", ["perfect", "sum-rate"])
-@pytest.mark.parametrize("given", [{"delta": 0.1}, {"delta": 0.02}, {"eve_delta": 0.1}])
+@pytest.mark.parametrize("given", [{"delta": 0.1}, {"delta": 0.02}, {"eve_delta": 0.1}, {"outage": 0.01}])
 def test_a_delta_that_the_mode_ignores(mode, given):
     with pytest.warns(FigureWarning, match=f"ignores {next(iter(given))}.*mode 'outage'") as caught:
         design = solve(CHANNEL, mode=mode, **given)
@@ -27,9 +31,32 @@ def test_a_delta_that_the_mode_ignores(mode, given):
     solve(CHANNEL, mode="robust", **given)
 
 
-def test_a_delta_in_a_settings_object():
-    with pytest.warns(FigureWarning, match="ignores delta"):
-        Solver(Settings(delta=0.1))
+@pytest.mark.parametrize("delta", [0.1, 0.02])
+def test_a_delta_in_a_settings_object(delta):
+    with pytest.warns(FigureWarning, match="ignores delta,"):
+        Solver(Settings(delta=delta), bits=1)
+
+
+def test_a_default_delta_that_was_only_copied_is_not_the_users():
+    settings = Settings(bits=1)
+    stored = json.loads(json.dumps(settings.to_plain()))
+    for copy in (
+        Settings.from_plain(stored),
+        pickle.loads(pickle.dumps(settings)),
+        dataclasses.replace(settings),
+    ):
+        assert Solver(copy).settings == settings
+
+
+@pytest.mark.parametrize(
+    ("name", "others"),
+    [("frequencies", {"frequencies": np.arange(5.0)}), ("direct_eve", {"lab": {"direct_eve": np.ones(9)}})],
+)
+def test_a_part_of_the_channel_that_a_file_cannot_fit(tmp_path, name, others):
+    path = write(tmp_path, "v7", random_arrays(("G", "users", "eve")) | others)
+    with pytest.warns(FigureWarning, match=f"the rates leave it out.*--array {name}=none"):
+        irsctl.load_channel(path)
+    irsctl.load_channel(path, array={name: "none"})
 
 
 @pytest.mark.parametrize(
