@@ -1,11 +1,13 @@
 """Real-time secrecy-rate controller for reflecting surfaces. docs/api.md lists the public names."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
 from irsctl.model.errors import FigureWarning, InputError, RunError
 
+TYPE_CHECKING = False  # importing typing would take longer than all else here
 if TYPE_CHECKING:
+    from typing import Any
+
     from irsctl.files.channels import load_channel, load_channels, save_channel
     from irsctl.files.designs import load_design, save_design
     from irsctl.files.tables import load_surface
@@ -67,7 +69,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     if name in _MODULES:
         return import_module(f"irsctl.{name}")
     if name == "__version__":

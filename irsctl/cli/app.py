@@ -9,11 +9,11 @@ import os
 import signal
 import sys
 import warnings
-from typing import TYPE_CHECKING
 
 import irsctl
 from irsctl.model.errors import FigureWarning, InputError, RunError, printable
 
+TYPE_CHECKING = False  # as typing is slow to import
 if TYPE_CHECKING:
     import typer
 

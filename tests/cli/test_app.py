@@ -53,6 +53,12 @@ def test_json_is_valid_in_an_ascii_locale(tmp_path):
     assert f"users from users (2×8) in {other} as K×N" in json.loads(result.stdout.decode("ascii"))["reading"]
 
 
+def test_nothing_slow_is_imported_before_the_command_takes_charge_of_ctrl_c():
+    program = "import sys; old = {*sys.modules}; import irsctl.cli.app; print(*sys.modules.keys() - old)"
+    imported = {name.partition(".")[0] for name in python("-c", program).stdout.decode().split()}
+    assert imported - (sys.stdlib_module_names - {"typing", "difflib", "dataclasses"}) == {"irsctl"}
+
+
 def test_json_is_strict(capsys):
     print_json({"µ": np.array([np.nan, 1]), 2: (np.inf, np.float32(0.5), "\udcc2\udcb5")}, one_line=True)
     assert capsys.readouterr().out == '{"\\u00b5":[null,1.0],"2":[null,0.5,"\\u00b5"]}\n'
