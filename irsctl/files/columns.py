@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from irsctl.files.sheets import Sheet, parse_number
 from irsctl.model.errors import InputError
 
+_ELECTRICAL = {"v", "mv", "volt", "volts", "voltage", "ma"}
 # The first role that has one of a heading's words is the column's. Units come before the quantities.
 _ROLES = {
     "degrees": {"deg", "degree", "degrees", "°"},
@@ -21,27 +22,20 @@ _ROLES = {
     "state": {"state", "states", "code"},
     "element": {"element", "elements"},
     "frequency": {"freq", "frequency", "hz", "khz", "mhz", "ghz", "stimulus"},
-    "label": {
-        "label",
-        "name",
-        "bias",
-        "voltage",
-        "volt",
-        "volts",
-        "v",
-        "mv",
-        "current",
-        "ma",
-        "pin",
-        "diode",
-    },
+    "label": {"label", "name", "bias", "current", "pin", "diode", *_ELECTRICAL},
 }
+# Beside a measured column, one of the same quantity with such a word is only a remark on it.
+_REMARKS = {"state", "std", "incidence", "temp", "temperature", "imp", "impedance"}
+# These count only where no other column gives the quantity.
+_SIGNS = {"degrees": r"\bgrad\b", "phase": "∠|winkel", "amplitude": r"\|(s\d\d|γ|gamma)\||betrag"}
 _PHASES = {"degrees", "radians", "phase"}
 _AMPLITUDES = {"db", "loss", "amplitude"}
 _VALUES = {*_PHASES, *_AMPLITUDES, "real", "imag"}
 _HERTZ = {"ghz": 1e9, "mhz": 1e6, "khz": 1e3, "hz": 1.0}
 _LEAST_BARE_HERTZ = 1e8  # no surface works below this, and no carrier is this high in another unit
 _S_PARAMETER = re.compile(r"(?<![a-z])s[(_]?([1-9]),?([1-9])(?!\d)")
+_SQUARED = re.compile(r"\|\s*\^?2")
+_IN_HALF_TURNS = re.compile(r"(?<!\d)[×*/]\s*(π|pi\b)|[(\[](π|pi) rad", re.I)
 _STATE_NAME = re.compile(r"(?<![a-z\d])(on|off)(?![a-z])|(?:state|^)[\W_]*(\d+)")
 
 
@@ -58,12 +52,12 @@ class Columns:
 
 
 def is_header(cells: list[str]) -> bool:
-    roles = {_role(cell) for cell in cells}
+    roles = set(_roles(cells).values())
     return bool(roles & _PHASES) or {"real", "imag"} <= roles
 
 
 def find_columns(sheet: Sheet) -> Columns:
-    roles = dict(enumerate(map(_role, sheet.header)))
+    roles = _roles(sheet.header)
     keys = _distinct(sheet, {at: role for at, role in roles.items() if role in ("state", "element")})
     values = {at: role for at, role in roles.items() if role in _VALUES}
     frequencies = [at for at, role in roles.items() if role == "frequency"]
@@ -88,7 +82,26 @@ def find_columns(sheet: Sheet) -> Columns:
 
 def words_of(heading: str) -> set[str]:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z]|dB)(?<!d)", " ", heading[:200])
-    return set(re.findall(r"[a-z]+|°", f"{heading[:200]} {spaced}".lower()))
+    spaced = re.sub(r"(mag|gain|amp|phase|angle)(?=db|deg|rad)", r"\1 ", spaced.lower())
+    return set(re.findall(r"[a-z]+|°", f"{heading[:200].lower()} {spaced}"))
+
+
+def _roles(header: list[str]) -> dict[int, str | None]:
+    roles = dict(enumerate(map(_role, header)))
+    for role, sign in _SIGNS.items():
+        if not _quantity(role) & set(roles.values()):
+            roles |= {at: role for at in roles if not roles[at] and re.search(sign, header[at][:200], re.I)}
+    remarks = {at for at, each in enumerate(header) if words_of(each) & _REMARKS and not _trace_name(each)}
+    measured = {role for at, role in roles.items() if at not in remarks}
+    for at in remarks:
+        if roles[at] in _VALUES and measured & _quantity(roles[at]):
+            roles[at] = "state" if words_of(header[at]) == {"phase", "state"} else "label"
+    return roles
+
+
+def _quantity(role: str | None) -> set[str]:
+    """Return the roles that say the same as this one."""
+    return next((group for group in (_PHASES, _AMPLITUDES) if role in group), {str(role)})
 
 
 def _role(heading: str) -> str | None:
@@ -96,7 +109,8 @@ def _role(heading: str) -> str | None:
     role = next((role for role, names in _ROLES.items() if words & names), None)
     if role == "amplitude" and "log" in words:
         return "db"
-    return "label" if role == "state" and words & {"v", "mv", "volt", "volts", "voltage", "ma"} else role
+    is_electrical = "current" in words if role == "amplitude" else role == "state" and words & _ELECTRICAL
+    return "label" if is_electrical else role
 
 
 def _trace_name(heading: str) -> str:
@@ -109,8 +123,7 @@ def _trace_name(heading: str) -> str:
 def _distinct(sheet: Sheet, roles: dict[int, str]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, role in roles.items():
-        group = next((group for group in (_PHASES, _AMPLITUDES) if role in group), {role})
-        for other in group & columns.keys():
+        for other in _quantity(role) & columns.keys():
             raise _same_quantity(sheet, columns[other], index)
         columns[role] = index
     return columns
@@ -131,6 +144,9 @@ def reflections(sheet: Sheet, trace: dict[str, int], unexplained: list[int]) -> 
     if not columns.keys() & _PHASES:
         heading = sheet.header[min(trace.values())][:40]
         raise InputError(f"{sheet.path}: the column {heading!r} has no column of phases to go with it")
+    for role in columns.keys() & {"phase", "radians"}:
+        if _IN_HALF_TURNS.search(sheet.header[trace[role]]) and max(map(abs, columns[role])) <= 2:
+            columns["radians"] = [math.pi * phase for phase in columns.pop(role)]
     if "phase" in columns and max(map(abs, columns["phase"])) < 7:
         raise InputError(
             f"{sheet.path}: the phases could be degrees or radians. Head their column deg or rad"
@@ -145,6 +161,8 @@ def reflections(sheet: Sheet, trace: dict[str, int], unexplained: list[int]) -> 
         columns["db"] = [-loss for loss in columns["loss"]]
     if "amplitude" in columns and "%" in sheet.header[trace["amplitude"]]:
         columns["amplitude"] = [percent / 100 for percent in columns["amplitude"]]
+    if "amplitude" in columns and _SQUARED.search(sheet.header[trace["amplitude"]]):
+        columns["amplitude"] = list(map(math.sqrt, columns["amplitude"]))
     # The cap only avoids an overflow: state_table refuses far smaller gains.
     amplitudes = [10 ** (min(db, 1000) / 20) for db in columns.get("db", [])] or columns.get("amplitude")
     if amplitudes is None and unexplained:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from irsctl.files.sheets import parse_number
 from irsctl.model import cautions
 
-_NUMBERED_NAME = re.compile(r"(\D*|0b)(\d{1,9})", re.A)
+_NUMBERED_NAME = re.compile(r"(\D*|0b|0x)(\d{1,9})", re.A)
 _TWO_STATES_REVERSED = (["on", "off"], ["high", "low"], ["true", "false"])
 
 

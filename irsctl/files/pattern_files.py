@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from irsctl.files.array_files import open_arrays
 from irsctl.files.designs import count_designs, load_design
 from irsctl.files.versions import check_version
 from irsctl.model.atomic import FilePath
@@ -15,9 +16,10 @@ from irsctl.model.text import read_text
 
 _NUMBER = re.compile(r"[-+]?\d{1,30}(?:\.\d{0,30})?(?:e[-+]?\d{1,2})?", re.A)
 _VERSION = re.compile(r"^\W*irsctl pattern version (\d{1,9})", re.M)
-_PLAIN = str.maketrans(dict.fromkeys("\"'`\u200b\ufeff") | dict.fromkeys("[]", " "))
+_PLAIN = str.maketrans(dict.fromkeys("\"'`\u200b\ufeff") | dict.fromkeys("[]{}", " "))
 _MARKED_HEX = re.compile(r"(?<!\d)0x(\w*)")
 _READ_BACK = re.compile(r"#(?=0x)")
+_ASSIGNMENT = re.compile(r"^ *[a-z_]\w* *=(?= *[\[{])", re.M)
 _MAX_FILE_BYTES = 16 * 2**20
 
 _Lines = dict[int, str]  # by their numbers, without comments and empty lines
@@ -25,12 +27,12 @@ _Lines = dict[int, str]  # by their numbers, without comments and empty lines
 
 def read_pattern(path: FilePath, elements: int, bits: int, columns: int, pick: int | None = None) -> bytes:
     """Return the file's pattern, or number `pick` of several, counted from 1."""
-    if Path(path).suffix.lower() in (".npz", ".mat"):
+    suffix = Path(path).suffix.lower()
+    is_arrays = suffix in (".npy", ".npz", ".mat")
+    text = _only_array_as_text(path) if is_arrays else read_text(path, _MAX_FILE_BYTES)
+    if text is None or (suffix == ".json" and '"W"' in text):
         return _from_design(path, elements, bits, pick)
-    text = read_text(path, _MAX_FILE_BYTES)
-    if text.lstrip().startswith("{") and Path(path).suffix.lower() == ".json":
-        return _from_design(path, elements, bits, pick)
-    text = text.lower().translate(_PLAIN)
+    text = _ASSIGNMENT.sub("", text.lower()).translate(_PLAIN)
     if version := _VERSION.search(text[:4096]):
         check_version(path, int(version[1]))
     try:
@@ -41,6 +43,15 @@ def read_pattern(path: FilePath, elements: int, bits: int, columns: int, pick: i
         return patterns[0 if pick is None and len(set(patterns)) == 1 else _picked(len(patterns), pick)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _only_array_as_text(path: FilePath) -> str | None:
+    """Return the rows of a file that holds one matrix or vector, and None for any other, such as a design."""
+    with open_arrays(path) as arrays:
+        if len(arrays) != 1 or len(arrays[0].shape) > 2:
+            return None
+        rows = np.atleast_2d(arrays[0].read(most=_MAX_FILE_BYTES // 2))
+    return "\n".join(" ".join(map(str, row)) for row in (rows + 0).tolist())
 
 
 def from_hex(digits: str, elements: int, bits: int) -> bytes:

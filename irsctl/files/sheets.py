@@ -22,6 +22,7 @@ _NUMBER = re.compile(
 _SPELLINGS = {"deg": "deg|°", "°": "deg|°", "db": "db(?!m)"}
 _PLAIN = str.maketrans({"−": "-", "–": "-", "º": "°", "\u200b": None, "\ufeff": None})
 _UNIT_CELL = re.compile(r"[(\[]?(db|deg(rees?)?|°|rad(ians?)?|lin(ear)?|[kmg]?hz|m?[va]|%|-*)[)\]]?", re.I)
+_UNITLESS = re.compile(r"phase|angle|gain|mag(nitude)?|amplitude", re.I)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|mittelwert|gesamt):?", re.I)
 _COMMENT = re.compile(r"```|%|!|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # but not a spreadsheet's error, such as #REF!
 _BLOCK_MARK = re.compile(r"(BEGIN|END)( \w+)?")
@@ -73,6 +74,13 @@ class Sheet:
         )
 
 
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    cells: list[str]
+    below: list[str]  # the first row with numbers
+
+
 def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected: str) -> Sheet:
     """Return the table under the row that `is_header` accepts. `expected` describes that row in errors."""
     text = sheet_text(path)
@@ -81,18 +89,22 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
     found = {
         delimiter: located
         for delimiter in DELIMITERS
-        if (located := _find_header(split_rows(text, delimiter, path), is_header))
+        if (located := _find_header(split_rows(text, delimiter, path), delimiter, is_header))
     }
     if not found:
         raise InputError(
             f"{path} has no header with rows of numbers below it. The columns can be: {expected}"
         )
-    # A wrong delimiter leaves the header in one piece. Spaces also occur within headings, so they come last.
-    delimiter = max(found, key=lambda each: (len(found[each][1]) > 1, each != " ", len(found[each][1])))
-    start, header = found[delimiter]
+    delimiter = max(found, key=lambda each: _plausibility(each, found[each]))
+    start, header = found[delimiter].line, found[delimiter].cells
     rows, lines = [], []
     for line, cells in split_rows(text, delimiter, path):
-        if line <= start or cells == header or is_comment(cells[0]) or _is_block_mark(cells):
+        if (
+            line <= start
+            or _headings(cells, delimiter, len(header)) == header
+            or is_comment(cells[0])
+            or _is_block_mark(cells)
+        ):
             continue
         if any(cells[len(header) :]):
             raise InputError(
@@ -105,7 +117,24 @@ def read_sheet(path: FilePath, is_header: Callable[[list[str]], bool], expected:
         raise InputError(
             f"{path} has only comments below its header: rows that start with #, % or ! are skipped"
         )
-    return Sheet(path, header, rows, lines)
+    return Sheet(path, list(map(_with_unit, header, zip(*rows, strict=True))), rows, lines)
+
+
+def _plausibility(delimiter: str, header: _Header) -> tuple[bool, bool, bool, int]:
+    """A wrong delimiter leaves the header in one piece, or the right one in the cells below it.
+
+    Spaces also occur within headings, so they come last.
+    """
+    is_clean = not any(re.search(r"\d[;\t]|\d,$", cell) for cell in header.below)
+    return len(header.cells) > 1, delimiter != " ", is_clean, len(header.cells)
+
+
+def _with_unit(heading: str, cells: tuple[str, ...]) -> str:
+    """Return the heading with the unit that all its cells have, unless it states a unit of its own."""
+    unit = (parse_number(cells[0]) or (0, ""))[1]
+    if unit not in ("db", "deg", "°", "rad") or not _UNITLESS.fullmatch(heading):
+        return heading
+    return f"{heading} {unit}" if all(cell.lower().endswith(unit) for cell in cells) else heading
 
 
 def sheet_text(path: FilePath) -> str:
@@ -144,22 +173,37 @@ def split_rows(text: str, delimiter: str, path: FilePath) -> Iterator[tuple[int,
 
 
 def _find_header(
-    rows: Iterator[tuple[int, list[str]]], is_header: Callable[[list[str]], bool]
-) -> tuple[int, list[str]] | None:
+    rows: Iterator[tuple[int, list[str]]], delimiter: str, is_header: Callable[[list[str]], bool]
+) -> _Header | None:
     """Return the widest fitting row that has numbers below it, since a title may use the same words."""
-    headers: list[tuple[int, list[str]]] = []
-    above = None
+    headers: list[_Header] = []
+    above: list[tuple[int, list[str]]] = []
     previous: list[str] = []
     for line, cells in islice(rows, _MOST_TITLE_ROWS):
         if any(map(parse_number, cells)) and not cells[0].startswith("!"):
-            headers += [above] if above else []
-            above = None
-            previous = []
+            # An analyser's remarks may stand between its header and its numbers.
+            wide = [each for each in above if len(each[1]) >= len(cells)]
+            for at, header in (wide or above)[-1:]:
+                headers.append(_Header(at, _headings(header, delimiter, len(cells)), cells))
+            above, previous = [], []
             continue
         if 1 < len(cells) <= len(previous) and all(map(_UNIT_CELL.fullmatch, cells)):
             merged = [f"{name} {unit}".strip() for name, unit in zip_longest(previous, cells, fillvalue="")]
             cells = merged if is_header(merged) else cells
         if is_header(cells):
-            above = line, cells
+            above.append((line, cells))
         previous = cells
-    return max(headers, key=lambda header: len(header[1]), default=None)
+    return max(headers, key=lambda header: len(header.cells), default=None)
+
+
+def _headings(cells: list[str], delimiter: str, width: int) -> list[str]:
+    """Where blanks divide the cells, NumPy's leading # and a unit in brackets are no columns of their own."""
+    if delimiter != " " or len(cells) <= width:
+        return cells
+    headings = cells[:1]
+    for cell in cells[1:]:
+        if cell.startswith(("(", "[")):
+            headings[-1] += f" {cell}"
+        else:
+            headings.append(cell)
+    return headings[1:] if headings[0] in ("#", "%", "!") and len(headings) > width else headings

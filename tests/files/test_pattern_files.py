@@ -1,11 +1,13 @@
 """Patterns as OpenSourceRIS's users save them, and as `irsctl solve` writes them."""
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
 import irsctl
 from irsctl import InputError
 from irsctl.files.pattern_files import read_pattern
+from tests.files.writers import write
 
 ONE, OTHER = "96e1" * 16, "0123" * 16
 
@@ -35,6 +37,19 @@ def test_one_pattern(read, form, digits):
 def test_a_pattern_over_several_lines(read):
     for line in ("96e1\n", "0x96E1\n", "0x96, 0xe1,\n", "1001011011100001\n"):
         assert read(line * 16) == states(ONE)
+
+
+def test_a_pattern_as_a_program_keeps_it(read, tmp_path):
+    grid = np.array(list(states(ONE)), float).reshape(16, 16)
+    assert read("best = [" + ";\n".join(" ".join(map(str, row)) for row in grid) + "];") == states(ONE)
+    assert read("{" + "0x96, 0xE1, " * 16 + "}") == states(ONE)
+    (tmp_path / "best.json").write_text(f'{{"pattern": "0x{ONE}"}}')
+    np.save(tmp_path / "best.npy", grid.ravel())
+    matrices = [write(tmp_path, form, {"best": grid}, form) for form in ("npz", "v7", "v7.3")]
+    for path in (tmp_path / "best.json", tmp_path / "best.npy", *matrices):
+        assert read_pattern(path, 256, 1, 16) == states(ONE)
+    with pytest.raises(InputError, match="the states are 0 to 1"):
+        read_pattern(write(tmp_path, "npz", {"phases": grid * np.pi}), 256, 1, 16)
 
 
 @pytest.mark.parametrize(

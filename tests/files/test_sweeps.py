@@ -53,6 +53,21 @@ def test_touchstone_in_every_unit_and_format(files, unit, form):
 @pytest.mark.parametrize(
     ("suffix", "text_of"),
     [
+        (
+            "csv",
+            lambda sweep: (
+                "! DATA Freq,S11 Log Mag,S11 Phase\n! FREQ UNIT Hz\n! DATA UNIT dB,deg\nBEGIN\n"
+                + rows(sweep, "DB", "Hz", ",")
+            ),
+        ),
+        ("csv", lambda sweep: "! Stimulus(Hz),\tS11 Real,\tS11 Imag\n" + rows(sweep, "RI", "Hz", ",\t")),
+        (
+            "txt",
+            lambda sweep: (
+                '#"Frequency / GHz"\t"S1,1 [Re]"\t"S1,1 [Im]"\t"Ref.Imp. [Re]"\t"Ref.Imp. [Im]"\n#-----\n'
+                + rows(sweep, "RI", gap="\t", after="\t50\t0")
+            ),
+        ),
         ("S1P", lambda sweep: "#\n" + rows(sweep, "MA")),
         (
             "s1p",
