@@ -98,12 +98,12 @@ static void explore(irs_engine *e, candidate *best, goal goal, double budget, do
     if (grid && goal == NOMINAL_RATE) e->model.surface.flatness = flatness_for(&e->model);
     note_visit(&seen, best);
     local_search(e, best, goal, -INFINITY);
-    while (may_work(&e->budget, start + (!grid       ? 1
-                                         : few_paths ? 0.6
-                                                     : 0.35) *
-                                            budget) &&
-           best->value > -INFINITY) {
-        propose_unseen(e, trial, best, goal, index++, &seen);
+    int tries_leaders = few_paths && !e->pattern_given;
+    double until = start + budget * (!grid ? 1 : few_paths ? 0.7 : 0.35);
+    for (int turn = 0; may_work(&e->budget, until) && best->value > -INFINITY; turn++) {
+        if (tries_leaders && turn % 2 == 0)
+            propose_leader(e, trial, turn / 2 < e->problem.K ? NULL : best, turn / 2);
+        else propose_unseen(e, trial, best, goal, index++, &seen);
         local_search(e, trial, goal, best->value);
         keep_better(e, best, trial, 1e-6);
     }

@@ -130,3 +130,22 @@ static void propose_unseen(irs_engine *e, candidate *c, const candidate *best, g
 static void propose(irs_engine *e, candidate *c, const candidate *best, goal goal, int index) {
     propose_unseen(e, c, best, goal, index, NULL);
 }
+
+/* With few paths only one user can have the strong one, and each choice of that leader makes other peaks.
+ * Fills `c` with a start whose phases favour the user of this rank in strength, and which serves `best`'s
+ * users beside it, or the strongest if that is NULL. */
+static void propose_leader(irs_engine *e, candidate *c, const candidate *best, int rank) {
+    const receivers *who = &e->model.who;
+    int users[IRS_MAX_USERS];
+    serve_nobody(c, who);
+    int count = list_waiting(e, c, users), leader = users[rank % count];
+    add_user(c, who, leader);
+    reset_steering(c, &e->model);
+    c->v.eve_leak[leader] = 1;
+    scatter_phases(e, c, 1);
+    ascend(e, c, NOMINAL_RATE, ALL_PHASES, long_blocks(4, 1e-2, 1e-9));
+    if (best) memcpy(users, best->served, (count = best->count) * sizeof(int));
+    for (int s = 0; s < count && c->count + who->opposed < e->model.rank; s++)
+        if (users[s] != leader) add_user(c, who, users[s]);
+    reset_steering(c, &e->model);
+}
