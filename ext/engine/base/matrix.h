@@ -124,32 +124,52 @@ static void export_columns(double *to, cmat rows, int length, int count, double 
 
 enum { TRANSPOSE_A = 1, CONJUGATE_A = 2, ADJOINT_A = 3, CONJUGATE_B = 4, ACCUMULATE = 8 };
 
-/* out[:rows] = a[:rows, :inner] @ b[:inner], as changed by `flags`. */
-INLINE void multiply(cmat out, cmat a, cmat b, int rows, int inner, int flags) {
-    EACH_VECTOR(first, out.stride) {
-        for (int row = 0; row < rows; row++) {
-            /* Four separate sums keep the multiply-adds from waiting on each other. */
-            vec rr = {0}, ii = {0}, ri = {0}, ir = {0};
-            for (int k = 0; k < inner; k++) {
-                cx left = flags & TRANSPOSE_A ? entry(a, k, row) : entry(a, row, k);
-                cvec right = lanes(b, k, first);
-                rr += left.re * right.re;
-                ii += left.im * right.im;
-                ri += left.re * right.im;
-                ir += left.im * right.re;
+/* Some of a matrix's rows or columns: those listed, or with no list the first `count`. */
+typedef struct {
+    const int *list;
+    int count;
+} indices;
+
+INLINE int index_at(indices some, int place) { return some.list ? some.list[place] : place; }
+
+/* `width` vectors of each row at once. */
+INLINE void multiply_columns(cmat out, cmat a, cmat b, indices rows, indices inner, int flags, int first,
+                             const int width) {
+    for (int place = 0; place < rows.count; place++) {
+        int row = index_at(rows, place);
+        /* Separate sums keep the multiply-adds from waiting on each other. */
+        vec rr[2] = {0}, ii[2] = {0}, ri[2] = {0}, ir[2] = {0};
+        for (int term = 0; term < inner.count; term++) {
+            int k = index_at(inner, term);
+            cx left = flags & TRANSPOSE_A ? entry(a, k, row) : entry(a, row, k);
+            UNROLLED(j, width) {
+                cvec right = lanes(b, k, first + j * LANES);
+                rr[j] += left.re * right.re, ii[j] += left.im * right.im;
+                ri[j] += left.re * right.im, ir[j] += left.im * right.re;
             }
-            if (flags & CONJUGATE_A) {
-                ii = -ii;
-                ir = -ir;
-            }
-            if (flags & CONJUGATE_B) {
-                ii = -ii;
-                ri = -ri;
-            }
-            cvec sum = {rr - ii, ri + ir};
-            set_lanes(out, row, first, flags & ACCUMULATE ? cv_add(sum, lanes(out, row, first)) : sum);
+        }
+        UNROLLED(j, width) {
+            if (flags & CONJUGATE_A) ii[j] = -ii[j], ir[j] = -ir[j];
+            if (flags & CONJUGATE_B) ii[j] = -ii[j], ri[j] = -ri[j];
+            cvec sum = {rr[j] - ii[j], ri[j] + ir[j]};
+            int at = first + j * LANES;
+            set_lanes(out, row, at, flags & ACCUMULATE ? cv_add(sum, lanes(out, row, at)) : sum);
         }
     }
+}
+
+/* out[rows] = a[rows, inner] @ b[inner], as changed by `flags`. */
+INLINE void multiply_some(cmat out, cmat a, cmat b, indices rows, indices inner, int flags) {
+    int first = 0;
+    for (; first + 2 * LANES <= out.stride; first += 2 * LANES)
+        multiply_columns(out, a, b, rows, inner, flags, first, 2);
+    if (first < out.stride) multiply_columns(out, a, b, rows, inner, flags, first, 1);
+}
+
+INLINE indices leading(int count) { return (indices){NULL, count}; }
+
+INLINE void multiply(cmat out, cmat a, cmat b, int rows, int inner, int flags) {
+    multiply_some(out, a, b, leading(rows), leading(inner), flags);
 }
 
 static void transpose(cmat out, cmat a, int rows, int columns) {

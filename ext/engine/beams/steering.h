@@ -64,7 +64,7 @@ static void steer(steering *st, const band *b, const candidate *c) {
             set_lanes(st->X, s, first, x);
         }
     }
-    multiply(st->Y, st->X, b->gram, count, who->rows, 0);
+    multiply_some(st->Y, st->X, b->gram, leading(count), (indices){c->served, count + against_eve}, 0);
     for (int s = 0; s < count; s++)
         st->norm[s] = larger(inner_rows(from_row(st->X, s), from_row(st->Y, s), 1), 1e-100);
     b->meter->work += small_cost(who, c);
@@ -96,11 +96,12 @@ static void steering_gradient(steering *st, band *b, const candidate *c, const d
     const receivers *who = b->who;
     int count = c->count, against_eve = who->opposed;
     cmat towards_eve = from_row(st->X, count);
+    indices involved = {c->served, count + against_eve};
     double by_residual = 0;
     /* by_x = Y_gradient @ gram + by_norm * Y, kept in `coupling`; adjoint = by_x @ inv(gram + loading) */
     for (int s = 0; s < count; s++) scale_rows(from_row(st->coupling, s), from_row(st->Y, s), 1, by_norm[s]);
-    multiply(st->coupling, st->Y_gradient, b->gram, count, who->rows, ACCUMULATE);
-    multiply(st->adjoint, st->coupling, st->inverse, count, who->users, 0);
+    multiply_some(st->coupling, st->Y_gradient, b->gram, leading(count), involved, ACCUMULATE);
+    multiply_some(st->adjoint, st->coupling, st->inverse, leading(count), (indices){c->served, count}, 0);
     for (int s = 0; against_eve && s < count; s++) {
         int k = c->served[s];
         double leak = c->v.eve_leak[k];
@@ -133,9 +134,10 @@ static void steering_gradient(steering *st, band *b, const candidate *c, const d
               -2 * uplink * loading * loading * by_loading * load(st->served_mask + first));
     }
     if (wanted != JOINT_GRADIENT) return;
-    multiply(st->coupling, st->Y_gradient, st->X, who->rows, count + against_eve, ADJOINT_A);
-    multiply(st->coupling, st->X, st->Y_gradient, who->rows, count + against_eve, ADJOINT_A | ACCUMULATE);
-    multiply(b->H_gradient, b->H, st->coupling, b->M, who->rows, 0);
+    multiply_some(st->coupling, st->Y_gradient, st->X, involved, leading(involved.count), ADJOINT_A);
+    multiply_some(st->coupling, st->X, st->Y_gradient, involved, leading(involved.count),
+                  ADJOINT_A | ACCUMULATE);
+    multiply_some(b->H_gradient, b->H, st->coupling, leading(b->M), involved, 0);
 }
 
 /* Equal powers, regularised zero forcing, and Eve nearly nulled where there is room. */

@@ -63,10 +63,11 @@ static void return_to_states(model *m, const candidate *c) {
  * leaves H rough, and may leave the rows of unserved users stale. */
 static void step_to_phases(model *m, const candidate *c) {
     surface *s = &m->surface;
+    indices listed = {c->served, c->count + m->who.rows - m->who.users};
     step_reflections(s, c);
     EACH_BAND(b, m) {
-        add_reflected(b, s->single, c->served, c->count + m->who.rows - m->who.users, b->H);
-        update_gram(b);
+        add_reflected(b, s->single, listed.list, listed.count, b->H);
+        multiply_some(b->gram, b->H, b->H, listed, leading(b->M), ADJOINT_A);
     }
 }
 
