@@ -19,7 +19,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 def test_the_settings_file_loads_as_it_is():
     config = DaemonConfig.load(EXAMPLES / "lab.toml", {})
     assert (config.settings.mode, config.board.ports, config.loop.stale_ms) == (
-        "robust",
+        "outage",
         ("/dev/ttyUSB0",),
         200,
     )
