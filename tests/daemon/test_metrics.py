@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from irsctl import InputError, RunError
 from irsctl.daemon.metrics import MetricsServer, split_address
 from irsctl.simulation.scenario import Scenario
+from tests.daemon.support import PATIENT
 
 
 def scrape(port):
@@ -21,7 +22,7 @@ def scrape(port):
 @pytest.mark.slow
 def test_metrics_follow_a_real_daemon_and_show_no_secrecy_during_a_hold(make_daemon, make_board, tmp_path):
     board = make_board(port=tmp_path / 'a "board"\\')
-    daemon = make_daemon(board, metrics=0, stale_ms=60_000, record=tmp_path / "run")
+    daemon = make_daemon(board, metrics=0, record=tmp_path / "run", **PATIENT)
     client = daemon.client()
     decision = client.receive_decision(client.send_estimate(Scenario().draw(0)))
     daemon.wait_for(lambda _: "metrics at" in daemon.log())

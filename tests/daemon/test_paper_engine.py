@@ -36,13 +36,15 @@ def solver_of(daemon):
 
 
 def test_a_solve_that_outlasts_the_watchdog_does_not_trip_it(make_daemon, emulated_board):
-    daemon = make_daemon(emulated_board, method="paper", stale_ms=120_000, timeout_ms=20_000)
+    daemon = make_daemon(
+        emulated_board, method="paper", stale_ms=120_000, timeout_ms=20_000, watchdog_ms=2000
+    )
     client, channel = daemon.client(timeout=200), draw(0)
     seq = client.send_estimate(channel)
     solver = solver_of(daemon)
     os.kill(solver, signal.SIGSTOP)  # as a library that keeps its interpreter to itself would
     try:
-        for _ in range(13):  # they come a tenth of a second apart, and the watchdog takes one second
+        for _ in range(23):  # they come a tenth of a second apart, and the watchdog takes two seconds
             until(lambda: "still being solved" in next_hold(client, "stale").detail)
     finally:
         os.kill(solver, signal.SIGCONT)
