@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from irsctl.model.settings import ERROR_MODES
 from irsctl.wire.messages import Decision, Status
 
 WINDOW_S = 60.0
@@ -41,6 +42,7 @@ class View:
         self._spans: deque[Span] = deque()
         self._status: Status | None = None
         self._decision: Decision | None = None  # the last, which outlasts a hold
+        self._fit: dict[str, Any] = {}  # the last sounding's report, which outlasts the next one's probes
         self._truth = Truth()
         self._problem = ""
         self._looked_s: float | None = None
@@ -53,6 +55,7 @@ class View:
         else:
             self._add_span(now_s, before, status, None if truth is None else truth.since(self._truth))
         self._decision = status.decision or self._decision
+        self._fit = status.sounding.report or self._fit
         self._truth = truth or self._truth
 
     def lose(self, now_s: float, problem: str) -> None:
@@ -69,7 +72,7 @@ class View:
             msgspec.structs.replace(span, start_s=span.start_s - now_s, end_s=span.end_s - now_s)
             for span in list(self._spans)
         ]
-        daemon = None if status is None else _describe(status, self._decision)
+        daemon = None if status is None else _describe(status, self._decision, self._fit)
         return {"daemon": daemon, "problem": problem, "window_s": WINDOW_S, "spans": spans}
 
     def _add_span(self, now_s: float, before: Status, status: Status, truth: Truth | None) -> None:
@@ -97,7 +100,7 @@ class View:
             self._spans.popleft()
 
 
-def _describe(status: Status, decision: Decision | None) -> dict[str, Any]:
+def _describe(status: Status, decision: Decision | None, fit: dict[str, Any]) -> dict[str, Any]:
     board, sounding = status.board, status.sounding
     plain = ("seq", "status", "M", "K", "F", "rates", "secrecy_rates", "ssr")
     return {
@@ -109,6 +112,19 @@ def _describe(status: Status, decision: Decision | None) -> dict[str, Any]:
         "last_rejection": status.last_rejection,
         "latency_us": status.latency_us,
         "learning": status.learning,
+        "sounded_deltas": _sounded_deltas(status.settings, fit) if decision and decision.sounded else None,
         "board": msgspec.structs.asdict(board) | {"states": board.states and list(board.states)},
         "sounding": msgspec.structs.replace(sounding, estimate=None),
+    }
+
+
+def _sounded_deltas(settings: dict[str, Any], fit: dict[str, Any]) -> dict[str, float] | None:
+    """Return the settings' δ as a sounding has raised them, or None if it has no say."""
+    names = ("outage_delta", "eve_outage_delta") if settings["mode"] == "outage" else ("delta", "eve_delta")
+    if settings["mode"] not in ERROR_MODES or settings.get("sound_keep_delta") or fit.get(names[0]) is None:
+        return None
+    delta, eve_delta = settings["delta"], settings["eve_delta"]
+    return {
+        "delta": max(fit[names[0]], delta),
+        "eve_delta": max(fit.get(names[1]) or 0.0, delta if eve_delta is None else eve_delta),
     }

@@ -93,7 +93,7 @@ def test_it_shows_the_pattern_and_the_figures_wide_and_narrow(browser, daemon):
         "0.123",
         "0.234",
         "30 of 120",
-        "timeouts",
+        "Timeouts",
     ):
         assert words in text
     bars = browser.execute_script(

@@ -1,7 +1,8 @@
 import pytest
+from msgspec.structs import replace
 
 from irsctl.web.view import Truth, View
-from irsctl.wire.messages import Hold
+from irsctl.wire.messages import Hold, Sounding
 from tests.web.statuses import status
 
 
@@ -44,3 +45,11 @@ def test_old_figures_are_withheld_and_only_a_minute_is_kept():
     assert 60 <= len(view.state(199, 2)["spans"]) <= 61
     assert view.state(200, 2)["daemon"]["decision"]["ssr"] == 5
     assert view.state(202, 2)["daemon"] is None
+
+
+def test_a_sounded_decision_shows_the_error_that_was_sounded():
+    view, fit = View(), {"delta": 0.3, "outage_delta": 0.1, "eve_outage_delta": 0.2}
+    view.add(0, status(sounding=Sounding(1, 1, "done", 9, 9, "", fit)))
+    assert view.state(0, 2)["daemon"]["sounded_deltas"] is None
+    view.add(1, status(decision=replace(status().decision, sounded=True)))
+    assert view.state(1, 2)["daemon"]["sounded_deltas"] == {"delta": 0.1, "eve_delta": 0.2}

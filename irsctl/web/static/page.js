@@ -8,8 +8,9 @@ const STAGES = {
   wait: "wait for a turn",
   encode_write: "write",
   wire_ack: "wire and latch",
-  in_daemon: "all in the daemon",
+  in_daemon: "in the daemon",
 };
+const NO_SERVER = "The daemon is gone or out of sight: the command that served this page does not answer.";
 const ROUTINE_COUNTERS = ["opens", "latches", "read_backs"];
 
 const byId = (id) => document.getElementById(id);
@@ -53,13 +54,14 @@ function showFigures({ decision, decisions_per_s, settings }, spans) {
   const known = live.filter((span) => span.truth);
   const truth = (some, name) => sum(some, (span) => span.truth?.[name] ?? 0);
   const held = mean(recent, (span) => sum(Object.values(span.holds), (share) => share));
-  const promised = decision && decision.ssr === null ? null : mean(recent, (span) => span.promised);
+  const scored_s = truth(recent, "seconds");
+  const promised = scored_s ? truth(recent, "promised") / scored_s : mean(recent, (span) => span.promised);
   const allowed = settings.mode === "outage" ? `; ${Number((100 * settings.outage).toPrecision(3))}% may` : "";
   const figures = [
-    ["Promised secrecy", number(promised, 1), "bit/s/Hz", "rate"],
-    ...(truth(recent, "seconds")
+    ["Promised secrecy", number(decision?.ssr === null ? null : promised, 1), "bit/s/Hz", "rate"],
+    ...(scored_s
       ? [
-          ["Secure goodput", number(truth(recent, "goodput") / truth(recent, "seconds"), 1), "bit/s/Hz", "secret"],
+          ["Secure goodput", number(truth(recent, "goodput") / scored_s, 1), "bit/s/Hz", "secret"],
           ["Promises broken", percent(truth(known, "broken") / truth(known, "promises")), `this minute${allowed}`],
           ["Wrong beams", percent(truth(known, "wrong_pattern") / truth(known, "seconds"), 2), "of this minute"],
         ]
@@ -118,13 +120,15 @@ function showLatency(latency) {
   byId("latency").replaceChildren(...(rows.length ? [heading, ...rows] : [make("tr", [make("td", ["Nothing is timed yet."])])]));
 }
 
-function showError({ settings, learning }, spans, window_s) {
+function showError({ settings, learning, sounded_deltas }, spans, window_s) {
   byId("deltas").hidden = !learning;
   if (learning) drawDeltas(byId("deltas"), spans, window_s);
   const allows = ["robust", "unknown-eve", "outage"].includes(settings.mode);
-  const { delta, eve_delta } = learning ?? settings;
+  const { delta, eve_delta } = sounded_deltas ?? learning ?? settings;
   const unsure = learning && !learning.settled;
-  say("error-note", learning ? (unsure ? "still learning" : "learnt") : allows ? "as set" : "", unsure ? "wary" : "");
+  if (sounded_deltas) say("error-note", "after sounding");
+  else if (learning) say("error-note", unsure ? "still learning" : "learnt", unsure ? "wary" : "good");
+  else say("error-note", allows ? "as set" : "");
   list("error", [
     !allows && [`Mode ${settings.mode} trusts each estimate, so any error breaks its promises. Mode outage allows for error.`],
     allows && ["δ of the users", number(delta, 3), "users"],
@@ -145,7 +149,7 @@ function showBoard({ board, last_rejection }) {
     board.firmware && ["Firmware", board.firmware],
     ["Latches", number(board.counters.latches ?? 0)],
     !faults.length && ["Faults", "none"],
-    ...faults.map(([name, times]) => [name.replaceAll("_", " "), number(times), "wary"]),
+    ...faults.map(([name, times]) => [name[0].toUpperCase() + name.slice(1).replaceAll("_", " "), number(times), "wary"]),
     last_rejection && [`Last refused: ${last_rejection}`, "", "wary"],
   ]);
 }
@@ -162,14 +166,15 @@ function showSounding({ number: index, state, done, count: probes, problem, repo
   ]);
 }
 
-function showGone(state, explanation) {
-  document.body.className = "gone";
+function showGone(state, explanation, className = "gone") {
+  document.body.className = className;
   say("state", state, "bad");
   say("alert", `${explanation} This page keeps trying, and comes back by itself.`, "alert");
   byId("alert").hidden = false;
 }
 
 function show({ daemon, problem, spans, window_s }) {
+  document.body.className = daemon ? "" : "gone"; // first, as a chart needs its room
   showMinute(spans, window_s);
   if (!daemon) {
     if (problem) showGone("No daemon", `The daemon is gone: ${problem}.`);
@@ -178,7 +183,6 @@ function show({ daemon, problem, spans, window_s }) {
   const { board, decision, hold, settings } = daemon;
   // A guard holds for moments at a time, and the page would flicker if it showed each.
   const holding = Boolean(hold) && !(hold.reason === "switching" && spans.at(-1)?.holds.switching < 0.95);
-  document.body.className = "";
   byId("alert").hidden = !holding || hold.reason === "probing";
   if (holding) say("alert", `Nothing may be transmitted: ${hold.detail || hold.reason}.`, "alert wary");
   say("state", holding ? `Hold: ${hold.reason}` : "Beams in force", holding ? "wary" : "good");
@@ -205,7 +209,7 @@ async function refresh() {
     .then((reply) => reply.json())
     .catch(() => null);
   setTimeout(refresh, 1000 * Math.min(Math.max(state?.interval_s ?? 1, 0.2), 1));
-  if (!state) showGone("No connection", "The daemon is gone or out of sight: the command that served this page does not answer.");
+  if (!state) showGone("No connection", NO_SERVER, "gone cut-off");
   else if (!document.hidden) show(state);
 }
 
