@@ -25,19 +25,23 @@ _BOARD_FLAGS = {
 }
 _DAEMON_FLAGS = {
     "frequency_ghz": Flag(float, "The carrier, which picks the states of opensourceris. Default 5.53."),
-    **{name: LOOP_FLAGS[name] for name in ("wait_for_board", "min_gain", "guard_us")},
+    **{name: LOOP_FLAGS[name] for name in ("wait_for_board", "min_gain", "guard_us", "learn_delta")},
     "sound_every": Flag(float, "Seconds from one sounding's end to the next. Default 1 with --sounding."),
     "sound_group": Flag(str, "Sound elements in blocks: a run such as 4, or a rectangle such as 2x2."),
 }
 _BEST_FREQUENCY_GHZ = 5.53  # where the two states are opposite in phase
 _UNOPENED = "tcp://127.0.0.1:1"  # a port that every kind of board accepts, for checking the flags
 _PAPER_STALE_MS = 600_000  # the paper's method takes seconds for each estimate
-_SECONDS = 5.0
+_SECONDS, _LAB_SECONDS = 5.0, 15.0
 
 # What the demo shows unless one of _OWN_EXPERIMENT is typed. δ leaves room for the drift too.
 _NOISY_WORLD = {"mode": "outage", "error": 0.1, "delta": 0.12}
 _OWN_EXPERIMENT = {"mode", "method", "delta", "eve_delta", "qos", "correlation", "sounding", "sound_reading"}
 _OWN_EXPERIMENT |= {"error", "eve_error", "error_model"}
+LAB_WORLD: dict[str, Any] = {"error": 0.1, "error_model": "gaussian", "elements": 64, "bits": 1}
+LAB_WORLD |= {"antennas": 4, "users": 2, "eves": 3, "subcarriers": 8, "rate": 100}
+LAB_REMEDIES = {"mode": "outage", "learn_delta": True, "guard_us": 2000}
+_ONLY_WITH_REMEDIES = {*LAB_REMEDIES, "delta", "eve_delta", "outage"}
 
 
 @web_flags
@@ -51,10 +55,19 @@ def command(
     board_flags: dict[str, Any],
     daemon_flags: dict[str, Any],
     web: dict[str, Any],
+    lab: Annotated[
+        bool,
+        typer.Option(
+            "--lab",
+            help="The whole lab at once: subcarriers, three Eves, noisy estimates and a one-bit board, in "
+            "mode outage with --learn-delta and a guard. It then runs again with the default settings.",
+        ),
+    ] = False,
     seconds: Annotated[
         float | None,
         typer.Option(
-            help="How long to run, from the first decision. Default 5; until Ctrl-C with --web.",
+            help="How long to run, from the first decision. Default 5; 15 with --lab; until Ctrl-C with "
+            "--web.",
             show_default=False,
         ),
     ] = None,
@@ -63,7 +76,7 @@ def command(
     """Run the whole loop on an emulated board, and show the secrecy that it delivers.
 
     Unless you choose a mode, a method, an error, a correlation or a sounding, it shows a noisy world in mode
-    outage: --mode outage --error 0.1 --delta 0.12.
+    outage: --mode outage --error 0.1 --delta 0.12. With --sound-reading, the default mode is outage too.
 
     \b
     Example: irsctl demo --web
@@ -71,20 +84,30 @@ def command(
     With no estimator: irsctl demo --sound-reading power --elements 64
     """
     if seconds is None:
-        seconds = math.inf if web else _SECONDS
+        seconds = math.inf if web else _LAB_SECONDS if lab else _SECONDS
     closed_loop.check_seconds(seconds)
     check_address(web)
     flags = world | changes | board_flags | daemon_flags
-    if not flags.keys() & _OWN_EXPERIMENT:
+    if lab:
+        flags = LAB_WORLD | LAB_REMEDIES | flags
+    elif not flags.keys() & _OWN_EXPERIMENT:
         flags = _NOISY_WORLD | flags
+    elif "sound_reading" in flags and "method" not in flags:
+        flags.setdefault("mode", "outage")  # which takes the error that the sounding measures
     demo = _Demo(flags)
     stop = closed_loop.stop_on_signals()
+    report: dict[str, Any] = {}
     try:
         report = demo.run(seconds, stop, web, as_json)
-    except RunError:
-        if stop.is_set():  # Ctrl-C reaches the children too
-            raise typer.Exit(closed_loop.INTERRUPTED) from None
-        raise
+        if lab and not stop.is_set():
+            error_console.print("Now the same world with the default settings.")
+            plain = _Demo({name: value for name, value in flags.items() if name not in _ONLY_WITH_REMEDIES})
+            report["default_settings"] = plain.run(min(seconds, _SECONDS), stop, {}, as_json)
+    except (RunError, typer.Exit):
+        if not stop.is_set():  # Ctrl-C reaches the children too
+            raise
+    if not report:
+        raise typer.Exit(closed_loop.INTERRUPTED)
     print_report(report, as_json)
 
 
@@ -144,7 +167,7 @@ class _Demo:
                 LatchLog(port) as latches,
                 page_beside(web, {"control": daemon.control}, as_json) as page,
             ):
-                daemon.wait_for(lambda status: stop.is_set() or status.board.states is not None)
+                daemon.wait_for(lambda status: stop.is_set() or status.board.elements is not None)
                 client = daemon.client()
                 client.connect()
                 with cautions.silenced():

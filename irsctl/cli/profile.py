@@ -49,7 +49,7 @@ _DAEMON_FLAGS = {
     "priority": Flag(int, "Ask for this real-time priority, from 1 to 99, for the daemon."),
     "spin_us": Flag(int, "How long the daemon stays awake after an estimate. Default 0."),
     "busy_poll": Flag(bool, "Have the daemon spin instead of sleeping."),
-    **{name: LOOP_FLAGS[name] for name in ("min_gain", "wait_for_board", "guard_us")},
+    **{name: LOOP_FLAGS[name] for name in ("min_gain", "wait_for_board", "guard_us", "learn_delta")},
     "record": Flag(str, "Have the daemon record to this file, to see what recording costs."),
     **{name: Flag(flag.kind, flag.help) for name, flag in SETTING_FLAGS.items()},
 }

@@ -56,7 +56,7 @@ def command(
     connection.setdefault("decisions", DEFAULT_DECISIONS)  # so that the client subscribes at once
     with Client(**connection) as client:
         end_s = time.monotonic() + client.timeout
-        while (status := client.status()).board.states is None and time.monotonic() < end_s:
+        while (status := client.status()).board.elements is None and time.monotonic() < end_s:
             time.sleep(0.05)
         truth = true_settings(status, surface, frequency_ghz).replace(**changes)
         with LatchLog(port or status.board.port) as latches, page_beside(web, connection, as_json) as page:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from irsctl.wire.messages import Decision, Hold
 Event = Channel | bytes | Decision | Hold
 
 _BASELINE_PERIOD_S = 0.05
-_MOST_BASELINES = 128
+_LEAST_BASELINES, _MOST_BASELINES = 20, 128
 _SECRET_MODES = ("perfect", "robust", "outage")
 
 
@@ -111,7 +112,7 @@ class Scorer:
         held, totals = self._held, self.totals
         assert self._channel is not None
         totals["seconds"] += span_s
-        if totals["seconds"] > len(self._samples) * self._sample_period_s:
+        while totals["seconds"] > len(self._samples) * self._sample_period_s:
             self._keep_sample(self._channel)
         if not isinstance(held, Decision):
             totals["probing" if held is not None and held.reason == "probing" else "hold"] += span_s
@@ -144,9 +145,13 @@ class Scorer:
     def _baseline(self) -> tuple[float, float]:
         """Return the mean secrecy sum rate and sum rate of random patterns, each with its best beams."""
         rng, scores = np.random.default_rng(self._settings.seed), []
+        # Only true rates count here, and outage's search for a promise costs much and does not raise them.
+        mode = "perfect" if self._settings.mode == "outage" else self._settings.mode
         with cautions.silenced():
-            solver = Solver(self._settings.replace(method="native", effort="normal", deadline_us=None))
-            for channel in self._samples:
+            solver = Solver(
+                self._settings.replace(mode=mode, method="native", effort="normal", deadline_us=None)
+            )
+            for channel in islice(cycle(self._samples), max(len(self._samples), _LEAST_BASELINES)):
                 states = rng.integers(0, self._table.shape[-1], channel.N, np.uint8)
                 design = solver.solve_beams(self._estimate_of(channel), states)
                 true = deliver(channel, design, design.reflection, self._settings)

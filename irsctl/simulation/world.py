@@ -111,7 +111,7 @@ class World:
         period_ns = round(1e9 / self._options.rate)
         step_ns = tick_ns = ask_ns = self._heard_ns = time.monotonic_ns()
         while not stop.is_set():
-            busy = self._listen()
+            self._listen()
             now_ns = time.monotonic_ns()
             elapsed_s = (now_ns - self._started_ns) / 1e9 if self._started_ns else 0.0
             if elapsed_s >= seconds:
@@ -132,18 +132,22 @@ class World:
                     self._timeline.score(0 if observer else _BACKLOG - 10)
                 self._step()
                 step_ns = max(step_ns + period_ns, now_ns)  # a stall is not made up for with a burst
-            elif not busy:
+            else:
                 wait_s = min((min(step_ns, tick_ns) - now_ns) / 1e9, seconds - elapsed_s)
                 select.select([self._client], [], [], wait_s)
         return self._finish(time.monotonic_ns(), own) if self._started_ns else None
 
     def _ask_for_sounding(self) -> None:
         """Start one, unless one is under way. Its probes may have gone out unheard, but it tries again."""
-        try:
-            self._client.start_sounding(reading=self._options.sound_reading)
-        except RunError:
-            if self._client.sounding().state != "probing":
-                raise
+        end_ns = time.monotonic_ns() + _PATIENCE_S * 1e9
+        while self._client.sounding().state != "probing":
+            try:
+                self._client.start_sounding(reading=self._options.sound_reading)
+                return
+            except RunError:  # the board may have said what it is, and not yet be ready
+                if time.monotonic_ns() > end_ns:
+                    raise
+                time.sleep(_TICK_S)
 
     def _step(self) -> None:
         options = self._options
@@ -156,20 +160,19 @@ class World:
             self._client.send_estimate(estimate, time_ns=time.time_ns())
             self._pace.counts["estimates"] += bool(self._started_ns)
 
-    def _listen(self) -> bool:
-        """Take one message, and then ask what may be transmitted. Return whether more may be waiting."""
-        if (message := self._client.receive(0)) is not None:
+    def _listen(self) -> None:
+        """Take the messages that have come, and then ask what may be transmitted."""
+        while (message := self._client.receive(0)) is not None:
             self._take(message)
         held = self._client.in_force() or (_PROBING if self._probing else _SILENT)
         now_ns = time.monotonic_ns()
         if isinstance(held, Decision):
             if same_promise(held, self._held) or not self._is_for_this_world(held):
-                return message is not None
+                return
             self._started_ns = self._started_ns or now_ns
         if held is not self._held:
             self._held = held
             self._timeline.add_held(now_ns, held)
-        return message is not None
 
     def _take(self, message: Decision | Hold | Probe) -> None:
         self._probing = isinstance(message, Probe) or (

@@ -32,16 +32,25 @@ def test_demo_reports_and_leaves_nothing_behind(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_lab_is_shown_beside_the_default_settings_in_the_same_world():
+    report = report_of("demo", "--lab", "--seconds", 0.2, "--subcarriers", 2)
+    remedies = {"mode": "outage", "learn_delta": True, "guard_us": 2000}
+    assert report["setup"] == report["default_settings"]["setup"] | remedies
+    assert [report["default_settings"]["setup"][name] for name in remedies] == ["perfect", False, 0]
+    assert [report["setup"][name] for name in ("subcarriers", "eves", "bits", "error")] == [2, 3, 1, 0.1]
+
+
+@pytest.mark.slow
 def test_demo_sounds_with_power_alone():
-    report = report_of(
-        "demo", "--seconds", 0.2, "--sound-reading", "power", "--sound-every", 0, "--mode", "perfect"
-    )
+    report = report_of("demo", "--seconds", 0.2, "--sound-reading", "power", "--sound-every", 0)
     assert (report["setup"]["M"], report["setup"]["sound_reading"], report["estimates_per_s"]) == (
         1,
         "power",
         0,
     )
-    assert settled(report) > max(0.8 * report["promised_ssr"], 1.2 * report["random_ssr"])
+    assert report["setup"]["mode"] == "outage"
+    assert settled(report) > max(report["promised_ssr"], 1.2 * report["random_ssr"])
+    assert report["promised_ssr"] > 0
 
 
 @pytest.mark.slow

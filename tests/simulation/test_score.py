@@ -92,3 +92,4 @@ def test_artificial_noise_counts():
 
 def test_the_baseline_is_the_mean_over_random_patterns():
     assert score(*[decision()] * 300)["random_ssr"] == pytest.approx(BEST / 2, rel=0.2)
+    assert 0 < score(decision())["random_ssr"] < 0.9 * BEST  # one long span has many draws too
