@@ -15,7 +15,7 @@ from irsctl.model.settings import Settings
 from irsctl.model.surface import reflection_of
 from irsctl.solvers.solver import solve
 from irsctl.sounding.blocks import Blocks
-from irsctl.sounding.diagnosis import Verdict
+from irsctl.sounding.diagnosis import POOR_MISFIT, Verdict
 from irsctl.sounding.fit import Errors, Fit, ball_deltas, gaussian_deltas
 from irsctl.sounding.readings import Layout, Readings
 from irsctl.sounding.retrieval import align
@@ -43,8 +43,9 @@ def after_trial(fit: Fit, blocks: Blocks, readings: Readings) -> Fit:
     assert fit.errors is not None
     errors, (links, _, antennas) = fit.errors, fit.cascaded.shape
     predicted = fit.direct + reflection_of(blocks.table, readings.states[-1]) @ fit.cascaded
-    measured = align(readings.values[-PROBES:], readings.values[-1]).mean(axis=0)
-    miss = np.linalg.norm(align(measured, predicted) - predicted, axis=1)
+    repeats = align(readings.values[-PROBES:], readings.values[-1])
+    gap = np.linalg.norm(align(repeats.mean(axis=0), predicted) - predicted, axis=1)
+    miss = np.sqrt(np.maximum(gap**2 - repeats.var(axis=0, ddof=1).sum(axis=1) / PROBES, 0))  # less its noise
     as_delta = gaussian_deltas(fit.cascaded, fit.direct, miss, blocks)
     raised = Errors(
         errors.misfits,
@@ -52,7 +53,8 @@ def after_trial(fit: Fit, blocks: Blocks, readings: Readings) -> Fit:
         errors.outage_deltas,
         np.sqrt(np.fmax(as_delta**2 - antennas * errors.outage_deltas**2, 0)),
     )
-    missed = raised.outage_biases > errors.outage_deltas + _NEGLIGIBLE_DELTA
+    is_surprise = raised.outage_biases > errors.outage_deltas + _NEGLIGIBLE_DELTA
+    missed = is_surprise & (miss > POOR_MISFIT * np.linalg.norm(predicted, axis=1))
     return replace(
         fit,
         predicted=np.concatenate([fit.predicted, np.broadcast_to(predicted, (PROBES, links, antennas))]),

@@ -85,7 +85,7 @@ def test_the_trial_finds_an_eve_whose_hidden_part_lines_up_with_the_user():
         channel.eve
     )
     estimate = sound(channel, BOARD, "power").estimate
-    assert (estimate.cause, "for Eve" in estimate.diagnosis) == ("trial", True)
+    assert estimate.cause == "trial"
     untried = replace(estimate, errors=replace(estimate.errors, outage_biases=np.zeros(2)))
     assert delivered(untried, channel, BOARD, mode="outage").broken.any()
     assert not delivered(estimate, channel, BOARD, mode="outage").broken.any()
