@@ -13,6 +13,8 @@ cdef enum:
     SHORTEST_CATCH_UP_NS = 1 * MS
     LONGEST_CATCH_UP_NS = 100 * MS
     FLOODED_NS = 500 * MS
+    KEPT_IN_FLOOD = 256
+    KEPT_IN_BURST = 1 << 18
     READ_ALL = 4
     BATCH = 128
     BATCH_BYTES = 1 << 24
@@ -38,8 +40,7 @@ cdef class Intake:
 
     cpdef set_aside(self):
         """Note when waiting messages came, and drop all but the newest. Call it during a long solve."""
-        if dropped := self.socket.set_aside(monotonic_ns() + LONGEST_CATCH_UP_NS):
-            self.tally.counters["shed"] += dropped
+        self.socket.set_aside(KEPT_IN_FLOOD, monotonic_ns() + LONGEST_CATCH_UP_NS)
 
     cdef bint take_one(self) except -1:
         """Read the oldest message, and return whether there was one."""
@@ -123,12 +124,12 @@ cdef class Intake:
     cdef shed_flood(self, int64_t now):
         self.behind_ns = self.behind_ns or now
         if now - self.behind_ns <= FLOODED_NS:
-            return
+            return self.socket.set_aside(KEPT_IN_BURST, now + SHORTEST_CATCH_UP_NS)
         self.behind_ns = 0
+        self.set_aside()
         if self.endpoint.connects:
             self.endpoint.reconnect(self.tally, "messages come faster than they can be read")
         else:
-            self.set_aside()
             self.tally.notices.append("dropped old messages, as they come faster than they can be read")
 
     cdef take(self, Frame frame):

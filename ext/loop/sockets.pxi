@@ -111,7 +111,7 @@ cdef enum:
     SETTLE_NS = 100 * MS  # for what waited in the kernel and at the sender to start coming
     LULL_NS = 2 * MS  # a gap this long ends that backlog
     LONGEST_DOUBT_NS = 1000 * MS
-    KEPT_MESSAGES = 256
+    KEPT_BYTES = 1 << 26  # unless one message is larger
 
 
 @cython.final
@@ -125,7 +125,7 @@ cdef class Inbox:
     cdef Socket socket
     cdef object tally
     cdef object aside  # frames that were read early, oldest first
-    cdef Py_ssize_t aside_messages
+    cdef Py_ssize_t aside_messages, aside_bytes
     cdef int64_t looked_ns, looked_unix_ns  # the second clock runs on while the machine is suspended
     cdef int64_t paused_ns  # when the last pause began, or 0 once its backlog has passed
     cdef int64_t lull_ns, last_doubt_ns  # the earliest and the latest time for that
@@ -143,24 +143,29 @@ cdef class Inbox:
             return self.read()
         cdef Frame frame = self.aside.popleft()
         self.aside_messages -= not frame.more
+        self.aside_bytes -= frame.size
         return frame
 
-    cdef Py_ssize_t set_aside(self, int64_t until) except -1:
-        """Empty the socket's queue, and keep the newest messages. Return how many were dropped."""
+    cdef set_aside(self, Py_ssize_t most_messages, int64_t until):
+        """Empty the socket's queue, and keep only the newest messages."""
         cdef Frame frame
-        cdef Py_ssize_t dropped = 0
         while (frame := self.read()) is not None:
             self.aside.append(frame)
-            if frame.more:
-                continue
-            self.aside_messages += 1
-            if self.aside_messages > KEPT_MESSAGES:
-                dropped += 1
-                while self.receive().more:
-                    pass
-            if frame.received > until:
-                break
-        return dropped
+            self.aside_bytes += frame.size
+            if not frame.more:
+                self.aside_messages += 1
+                self.shed(most_messages)
+                if frame.received > until:
+                    break
+        self.shed(most_messages)
+
+    cdef shed(self, Py_ssize_t most_messages):
+        cdef Py_ssize_t before = self.aside_messages
+        while self.aside_messages > (1 if self.aside_bytes > KEPT_BYTES else most_messages):
+            while self.receive().more:
+                pass
+        if self.aside_messages < before:
+            self.tally.counters["shed"] += before - self.aside_messages
 
     cdef Frame read(self):
         cdef Frame frame = self.socket.receive()

@@ -20,7 +20,7 @@ TICK_S = 0.02  # the longest that the socket goes unread while this process runs
 _PAUSE_NS = 200_000_000
 _SILENCE_NS, _RELEASED_SILENCE_NS = 2_000_000_000, 4_000_000_000  # after which it connects afresh
 _MOST_AT_ONCE = 10_000
-_MOST_QUEUED_BYTES = 16 * 2**20
+_MOST_QUEUED_BYTES, _ALWAYS_QUEUED = 4 * 2**20, 1000  # past both, the oldest unread message goes
 _MOST_REFUSALS = 1024
 
 
@@ -206,7 +206,7 @@ class Subscription:
             self._delivered = message.run, message.id
         self._queue.append((message, size))
         self._queued_bytes += size
-        while self._queued_bytes > _MOST_QUEUED_BYTES and len(self._queue) > 1:
+        while self._queued_bytes > _MOST_QUEUED_BYTES and len(self._queue) > _ALWAYS_QUEUED:
             self._dequeue()
 
     def _dequeue(self) -> Delivered | InputError:

@@ -1,13 +1,14 @@
 """Who may reach the daemon, and how it recovers its peers. Everything here stays on loopback."""
 
+import os
 import signal
 import socket
+import struct
 import subprocess
 import sys
-import time
+from contextlib import suppress
 
 import pytest
-import zmq
 
 from irsctl import Client, InputError, RunError
 from irsctl.daemon.config import DaemonConfig
@@ -18,6 +19,15 @@ from irsctl.wire.messages import Estimate, encode
 from tests.daemon.support import PATIENCE_S, PATIENT, draw, until
 
 SOCKETS = ("estimates", "decisions", "control")
+GREETING = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0")  # of ZMTP 3.1
+
+
+def read_until(peer, word):
+    heard = b""
+    while word not in heard:
+        more = peer.recv(4096)
+        assert more
+        heard += more
 
 
 def open_daemon(tmp_path, **flags):
@@ -116,11 +126,9 @@ def test_a_connected_socket_recovers_from_an_oversized_frame(make_daemon, emulat
         daemon = make_daemon(emulated_board, estimates=f">{address}", **PATIENT)
         # A publisher by hand, so that the frame's header is enough: ZMTP's greeting, READY, then 1 GiB.
         with server.accept()[0] as peer:
-            peer.sendall(b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0"))
+            peer.sendall(GREETING)
             peer.sendall(b"\x04\x19\x05READY\x0bSocket-Type\0\0\0\x03PUB")
-            heard = b""
-            while b"SUBSCRIBE" not in heard:
-                heard += peer.recv(4096)
+            read_until(peer, b"SUBSCRIBE")
             peer.sendall(b"\x02" + (2**30).to_bytes(8))
             daemon.wait_for(lambda status: status.counters["reconnects"])
     with Client(f"@{address}", daemon.decisions, timeout=PATIENCE_S) as client:
@@ -172,22 +180,26 @@ def test_an_address_that_the_machine_lacks_is_a_failure_worth_retrying(tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "kind"), [("estimates", zmq.XPUB), ("control", zmq.DEALER)])
+@pytest.mark.parametrize(("name", "kind"), [("estimates", b"PUB"), ("control", b"DEALER")])
 def test_heartbeats_behind_a_backlog_on_a_broken_connection_do_not_end_it(running_daemon, name, kind):
-    frame = encode(Estimate.of(draw(0), 0))
+    ready = b"\x05READY\x0bSocket-Type" + len(kind).to_bytes(4) + kind
+    message, ping = b"\x00\x01x", b"\x04\x07\x04PING\x00\x00"
+    port = int(getattr(running_daemon, name).rpartition(":")[2])
+
+    def answers():
+        assert running_daemon.process.poll() is None
+        with Client(control=running_daemon.control, timeout=0.5) as operator, suppress(RunError):
+            return operator.status()  # it may be shed with the backlog
+
     for _ in range(3):
-        with zmq.Context() as context, context.socket(kind) as peer:
-            peer.heartbeat_ivl, peer.heartbeat_timeout, peer.linger = 1, 60_000, 100
-            peer.connect(getattr(running_daemon, name))
-            peer.send(frame)
-            assert peer.poll(PATIENCE_S * 1000)
+        with socket.create_connection(("127.0.0.1", port), PATIENCE_S) as peer:
+            peer.sendall(GREETING + bytes([4, len(ready)]) + ready)
+            read_until(peer, b"READY")
+            peer.sendall(ping)
+            read_until(peer, b"PONG")
             running_daemon.process.send_signal(signal.SIGSTOP)
-            try:
-                for count in range(900):
-                    peer.send(frame)
-                    if count % 20 == 0:
-                        time.sleep(0.002)  # lets a heartbeat in among them
-                context.destroy()
-            finally:
-                running_daemon.process.send_signal(signal.SIGCONT)
-        assert running_daemon.status().pid == running_daemon.process.pid
+            os.waitpid(running_daemon.process.pid, os.WUNTRACED)
+            peer.sendall((message * 300 + ping) * 10)
+            peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # ends in a reset
+        running_daemon.process.send_signal(signal.SIGCONT)
+        until(answers)

@@ -103,6 +103,7 @@ def test_a_transmitter_that_was_busy_behind_a_long_backlog_has_the_newest_at_onc
 
 def test_unread_messages_take_bounded_memory_and_the_oldest_go(daemon, client, monkeypatch):
     monkeypatch.setattr("irsctl.wire.subscription._MOST_QUEUED_BYTES", 2000)
+    monkeypatch.setattr("irsctl.wire.subscription._ALWAYS_QUEUED", 1)
     put_in_force(daemon, client, 1)
     for number in range(2, 101):
         daemon.say(decision(number, clock_ms(), LONG_MS))

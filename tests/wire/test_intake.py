@@ -74,3 +74,13 @@ def test_vectors_that_gnu_radio_dropped_are_counted_and_named(make_daemon, emula
         send(b"\xf0\x5f\x01" + struct.pack("<QQ", offset, 0) + PLAIN["G"] + PLAIN["users"] + PLAIN["eve"])
     daemon.wait_for(lambda status: status.counters["vectors_dropped"] == 500 and status.decision)
     until(lambda: "dropped 500 vectors" in daemon.log())
+
+
+def test_a_flood_that_is_slow_to_read_is_shed_and_the_estimate_behind_it_is_decided(
+    make_daemon, emulated_board, publish
+):
+    daemon = make_daemon(emulated_board, **PATIENT)
+    send, client = publish(daemon), daemon.client(PATIENCE_S)
+    slow = msgpack.packb(PLAIN | {"G": [0] * 10_000})
+    until(lambda: [send(slow, copy=False) for _ in range(500)] and client.status().counters["shed"])
+    until(lambda: send(msgpack.packb(PLAIN | {"seq": 5})) or getattr(client.latest(), "seq", 0) == 5)

@@ -99,3 +99,40 @@ def test_a_released_daemon_is_trusted_for_the_second_and_a_half_that_the_manual_
     assert (held(lease, 2499), held(lease, 2500)) == (1, None)
     read(lease, decision(2, 0, valid_ms=0, run=0), 9000, unseen_ms=1000)
     assert held(lease, 9000) is None
+
+
+@pytest.mark.parametrize("ending", [Hold(1, "stale"), Probe(1, 1, 0, 1, b"")])
+def test_a_released_daemons_alive_does_not_bring_back_what_it_has_ended(ending):
+    lease = Lease()
+    for message in (decision(1, 0, run=0), ending, Alive(1)):
+        read(lease, message, 0)
+    assert held(lease, 1) is None
+
+
+def test_a_released_daemon_does_not_renew_the_decision_of_the_one_before():
+    lease = Lease()
+    read(lease, decision(1, 0), 0)
+    read(lease, Alive(1), 400)
+    assert held(lease, 401) is None
+
+
+def test_a_voided_decision_stays_void():
+    lease = Lease()
+    read(lease, decision(1, 0), 0)
+    lease.void()
+    assert held(lease, 1) is None
+
+
+def test_only_the_time_since_the_last_message_counts_as_drift():
+    lease, hour_ms = Lease(), 3_600_000
+    read(lease, decision(1, hour_ms), 0)
+    read(lease, decision(2, 2 * hour_ms), hour_ms)
+    read(lease, decision(3, 2 * hour_ms + 10), hour_ms + 900)
+    assert held(lease, hour_ms + 900) is None
+
+
+@pytest.mark.parametrize("daemon_ms", [10**6, -(10**6)])
+def test_a_slow_reader_does_not_lengthen_a_life(daemon_ms):
+    lease = Lease()
+    read(lease, decision(1, daemon_ms), 400, unseen_ms=0)
+    assert (held(lease, 499), held(lease, 500)) == (1, None)
