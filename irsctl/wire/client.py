@@ -38,6 +38,8 @@ class Client:
     for the daemon. `key` and `server_key` name the files for CURVE.
     """
 
+    _connected: bool  # whether this process has waited for the daemon
+
     def __init__(
         self,
         estimates: str | None = None,
@@ -226,7 +228,7 @@ class Client:
 
     def _start(self) -> None:
         self._connection = Connection(self._keys)
-        self._connected: bool = False
+        self._connected = False
         self._close_connection = weakref.finalize(self, self._connection.close)
 
     def _live_connection(self) -> Connection:
