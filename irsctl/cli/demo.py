@@ -76,7 +76,7 @@ def command(
     """Run the whole loop on an emulated board, and show the secrecy that it delivers.
 
     Unless you choose a mode, a method, an error, a correlation or a sounding, it shows a noisy world in mode
-    outage: --mode outage --error 0.1 --delta 0.12. With --sound-reading, the default mode is outage too.
+    outage: --mode outage --error 0.1 --delta 0.12. --sound-reading and --learn-delta imply that mode too.
 
     \b
     Example: irsctl demo --web
@@ -87,13 +87,8 @@ def command(
         seconds = math.inf if web else _LAB_SECONDS if lab else _SECONDS
     closed_loop.check_seconds(seconds)
     check_address(web)
-    flags = world | changes | board_flags | daemon_flags
-    if lab:
-        flags = LAB_WORLD | LAB_REMEDIES | flags
-    elif not flags.keys() & _OWN_EXPERIMENT:
-        flags = _NOISY_WORLD | flags
-    elif "sound_reading" in flags and "method" not in flags:
-        flags.setdefault("mode", "outage")  # which takes the error that the sounding measures
+    typed = world | changes | board_flags | daemon_flags
+    flags = _experiment(typed, lab) | typed
     demo = _Demo(flags)
     stop = closed_loop.stop_on_signals()
     report: dict[str, Any] = {}
@@ -109,6 +104,22 @@ def command(
     if not report:
         raise typer.Exit(closed_loop.INTERRUPTED)
     print_report(report, as_json)
+
+
+def _experiment(typed: dict[str, Any], lab: bool) -> dict[str, Any]:
+    """Return the flags that stand behind those that were typed."""
+    if lab:
+        has_own_board = typed.get("board", "irsp") != "irsp" or "surface" in typed
+        left_out = ("elements", "bits") if has_own_board else ()
+        return {name: value for name, value in (LAB_WORLD | LAB_REMEDIES).items() if name not in left_out}
+    if not typed.keys() & _OWN_EXPERIMENT:
+        return _NOISY_WORLD
+    # Each of these finds out the error, and outage is the mode that makes the most of it.
+    return (
+        {"mode": "outage"}
+        if typed.keys() & {"sound_reading", "learn_delta"} and "method" not in typed
+        else {}
+    )
 
 
 class _Demo:

@@ -1,6 +1,7 @@
 """The soak: the real daemon under faults, with every latch, decision and transmitter checked."""
 
 import itertools
+import os
 import tempfile
 import time
 from collections import Counter, deque
@@ -46,6 +47,7 @@ _UNAWARE_NS = 1_000_000_000
 _REPLY_WAIT_S = 0.001  # so that some estimates overtake a pattern, and some wait for it
 _GUARDS_PER_ESTIMATE = 3  # a pattern must last for some, or the daemon finds it not worth the silence
 _STUCK_S = 30.0
+_LONGEST_FOLDER = 70  # in bytes, which leaves room in an ipc:// address
 _UPSET_S = 0.5  # twice the watchdog, and so twice any lifetime
 _MOST_PATTERNS_BETWEEN_UPSETS = 2000
 
@@ -200,12 +202,13 @@ def soak(
             )
     LoopOptions(guard_us=guard_us)
     between = min(_MOST_PATTERNS_BETWEEN_UPSETS, patterns // (2 * len(upsets) + 1))
+    short_folder = "/tmp" if len(os.fsencode(tempfile.gettempdir())) > _LONGEST_FOLDER else None
     sent, turns, caused = SentPatterns(_ELEMENTS, _BITS), itertools.cycle(upsets), Counter[str]()
     with Emulator(elements=_ELEMENTS, bits=_BITS) as emulator:
         emulator.tap(sent.feed)
         flags = {"port": emulator.port, "guard_us": guard_us, **SOLVER_FLAGS, **_QUICK_FLAGS}
         with (
-            tempfile.TemporaryDirectory(prefix="irsctl-") as folder,
+            tempfile.TemporaryDirectory(prefix="irsctl-", dir=short_folder) as folder,
             Rig(folder, flags) as rig,
             Client(**rig.addresses, timeout=_STUCK_S) as client,
         ):
