@@ -34,7 +34,7 @@ cdef class Tracker:
     cdef object last_design  # None if the last solve was a direct one
     cdef object learning  # None unless δ is learnt
     cdef tuple deltas  # those that it has given the engine
-    cdef int64_t unlearnt_ns  # when the last estimate came, until `learn` has seen it
+    cdef Arrival unlearnt  # the last estimate, until `learn` has seen it
     cdef object __weakref__
 
     def __init__(self, settings, fitted, solving, Backlog backlog not None, learning=None):
@@ -44,7 +44,8 @@ cdef class Tracker:
 
     cdef Plan plan(self, Arrival arrival, bytes pattern, bytes confirmed):
         """Solve for the beams of `pattern`, or for a pattern too if it is None."""
-        self.unlearnt_ns = arrival.received
+        if self.learning is not None:
+            self.unlearnt = arrival
         if not (self.takes_directly(arrival) and self.direct.solve_arrays(&arrival.estimate.arrays, pattern)):
             return self.plan_in_python(arrival, pattern)
         cdef const irs_result *result = self.direct.result
@@ -60,9 +61,9 @@ cdef class Tracker:
         return plan
 
     cdef learn(self, int64_t stale_ns):
-        if self.learning is not None and self.unlearnt_ns and self.engine is not None:
-            self.learning.follow(self.engine, self.unlearnt_ns, stale_ns)
-            self.deltas, self.unlearnt_ns = self.learning.deltas, 0
+        if self.unlearnt is not None and self.engine is not None:
+            self.learning.follow(self.engine, self.unlearnt.seq, self.unlearnt.received, stale_ns)
+            self.deltas, self.unlearnt = self.learning.deltas, None
 
     cdef object design(self):
         """Return the design of the plan that has just been made."""

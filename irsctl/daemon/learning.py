@@ -14,7 +14,7 @@ class Learning:
     def __init__(self, settings: Settings, tally: Tally) -> None:
         self._learner, self._tally = DeltaLearner(settings), tally
         self._start = settings.outage, settings.deltas
-        self._received_ns = self._gap_ns = 0
+        self._received_ns = self._gap_ns = self._seq = self._seq_step = 0
         self._was_learning = True
 
     @property
@@ -29,14 +29,18 @@ class Learning:
         engine.watch_promises()
         engine.set_deltas(*self.deltas)
 
-    def follow(self, engine: Engine, received_ns: int, stale_ns: int) -> None:
+    def follow(self, engine: Engine, seq: int, received_ns: int, stale_ns: int) -> None:
         """Learn from the estimate that `engine` has just solved, which came at `received_ns`."""
         outcome, gap_ns = engine.take_outcome(), received_ns - self._received_ns
         if gap_ns <= 0:
             return
         # No promise spans a hold. A stream that is always so sparse has nothing better to learn from.
         lapsed = gap_ns > max(stale_ns, _BREAK_IN_STREAM * self._gap_ns)
-        self._received_ns, self._gap_ns = received_ns, gap_ns if self._received_ns else 0
+        seq_step = abs(seq - self._seq)
+        lapsed |= seq_step > _BREAK_IN_STREAM * max(self._seq_step, 1)  # a burst of estimates was lost
+        if self._received_ns:
+            self._gap_ns, self._seq_step = gap_ns, seq_step
+        self._received_ns, self._seq = received_ns, seq
         if outcome is None or lapsed:
             return
         if self._learner.update(outcome):

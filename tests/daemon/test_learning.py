@@ -73,15 +73,18 @@ def test_repeats_and_a_break_in_the_stream_teach_nothing():
     learning, engine = Learning(settings, Tally()), make_engine(settings, draw(0))
     learning.watch(engine)
 
-    def promises_after(seed, ms):
+    def promises_after(seed, ms, seq=0):
         engine.solve(draw(seed))
-        learning.follow(engine, ms * MS, stale_ns=100 * MS)
+        learning.follow(engine, seq, ms * MS, stale_ns=100 * MS)
         return learning.report()["promises"]
 
     assert [promises_after(0, ms) for ms in (5, 10, 15)] == [0, 0, 0]
     assert promises_after(1, 500) == 0
+    assert promises_after(2, 1000, seq=50) == 0
     assert learning.deltas == settings.deltas
-    assert promises_after(2, 1000) > 0  # as sparse as the one before, so this is now the stream's pace
+    assert (
+        promises_after(3, 1500, seq=100) > 0
+    )  # as sparse as the one before, so this is now the stream's pace
 
 
 def test_what_was_learnt_outlives_other_settings_but_not_a_new_delta(emulated_board):
