@@ -111,9 +111,9 @@ static void propose_unseen(irs_engine *e, candidate *c, const candidate *best, g
     copy(e, c, best);
     if (goal != LEAST_POWER && kind != NEW_PHASES && !e->pattern_given) apply_pattern(&e->model, c);
     int changed = 0;
-    /* A set of users that has not been tried comes before one that has. */
-    for (int other = 0; seen && goal != LEAST_POWER && kind != NEW_PHASES && !changed && other < NEW_PHASES;
-         other++)
+    /* With few paths, any set of users that has not been tried comes before one that has. */
+    int new_first = seen && e->model.bands->few_paths && kind != NEW_PHASES;
+    for (int other = 0; new_first && !changed && other < NEW_PHASES; other++)
         changed = change_users(e, c, (kind + other) % NEW_PHASES, seen, 0);
     if (!changed) changed = goal != LEAST_POWER && change_users(e, c, kind, seen, REMEMBERED_SETS);
     if (seen && changed) note_visit(seen, c);
