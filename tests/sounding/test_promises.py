@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import irsctl
 from irsctl import Settings
 from irsctl.simulation.delivery import deliver
 from irsctl.simulation.scenario import as_cascaded
+from irsctl.sounding.fit import predictive_factor
 from tests.sounding.radio import BOARD, TWO_BITS, heard, lab_radio, sound, true_channel
 
 
@@ -99,3 +101,41 @@ def test_robust_takes_a_channel_that_hides_behind_its_direct_path():
     )
     assert estimate.delta == 1
     assert not delivered(estimate, channel, BOARD, mode="robust").broken.any()
+
+
+@pytest.mark.parametrize(("reading", "M"), [("power", 1), ("free-phase", 2)])
+def test_delta_without_a_common_phase_covers_the_true_error_and_follows_the_held_out_one(reading, M):
+    channel, rng = true_channel(24, M, 1, direct=False), np.random.default_rng(0)
+    patterns = rng.integers(0, 4, (200, 24), np.uint8)
+    seen = np.array(list(map(lab_radio(channel, TWO_BITS, reading), patterns)))[:, :1]
+    estimate = irsctl.estimate_channel(patterns, seen, bits=2, reading=reading)
+    found, truth = estimate.channel.cascaded_users, as_cascaded(channel).cascaded_users
+    error = np.linalg.norm(found * np.exp(1j * np.angle(np.vdot(found, truth))) - truth) / np.linalg.norm(
+        found
+    )
+    assert error < estimate.outage_delta < 3 * error
+    assert error < estimate.delta < 6 * error
+    # Errors that only the held-out probes show must raise δ by more than they raise the fit's own noise.
+    held = np.array(estimate.comparison.held_out)
+    gains = 1 + 0.3 * (-1) ** np.arange(200)[:, None, None]
+    moved = [np.where(np.roll(held, shift)[:, None, None], gains * seen, seen) for shift in (0, 1)]
+    unseen, spread = (irsctl.estimate_channel(patterns, each, bits=2, reading=reading) for each in moved)
+    assert unseen.outage_delta > 1.5 * spread.outage_delta
+
+
+@pytest.mark.parametrize("count", [2, 12, 300])
+def test_a_variance_from_few_values_is_raised_to_the_quantile_of_their_ratio(count):
+    chance = 5e-5
+    assert predictive_factor(count) * -np.log(chance) == pytest.approx(stats.f.isf(chance, 2, 2 * count))
+
+
+@pytest.mark.parametrize("noisy", [0, 1])
+def test_the_users_and_eve_each_get_their_own_delta(noisy):
+    channel = true_channel(16, 2, 1, direct=False)
+    radios = [lab_radio(channel, BOARD, "coherent", 20 if row == noisy else 60) for row in range(2)]
+    estimate = sound(
+        channel, BOARD, "coherent", lambda p: np.array([radios[row](p)[row] for row in range(2)])
+    ).estimate
+    for mode in ("robust", "outage"):
+        deltas = estimate.settings_for(Settings(mode=mode, delta=0)).deltas
+        assert deltas[noisy] > 30 * deltas[1 - noisy] > 0
