@@ -45,6 +45,7 @@ def test_with_noise_the_error_matches_least_squares_theory(table):
 
 @pytest.mark.parametrize(("M", "N", "typical"), [(1, 1, 0.05), (1, 16, 0.1), (10, 16, 0.55)])
 @pytest.mark.parametrize("table", [ONE_BIT, UNEQUAL], ids=["ideal", "unequal"])
+@pytest.mark.slow
 def test_delta_covers_the_cascaded_and_direct_errors_without_being_slack(table, M, N, typical):
     channel, rng = true_channel(N, M), np.random.default_rng(0)
     truth, used = as_cascaded(channel), []

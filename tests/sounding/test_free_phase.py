@@ -201,6 +201,7 @@ def test_too_few_probes_are_named():
     assert (estimate.usable, estimate.cause) == (False, "few")
 
 
+@pytest.mark.slow
 def test_powers_in_positive_decibels_are_named():
     _, patterns, powers = logged("power")
     estimate = estimate_channel(

@@ -28,6 +28,7 @@ def write_log(path, states, *levels):
     return path
 
 
+@pytest.mark.slow
 def test_the_file_predicts_new_patterns_and_the_best_pattern_is_the_best(tmp_path):
     log, out = write_log(tmp_path / "log.csv", RANDOM), tmp_path / "channel.mat"
     report = command_json("fit", log, "--out", out, "--frequency-ghz", 5.53)
@@ -86,6 +87,7 @@ def test_a_user_and_an_eve_make_a_channel_of_gains(tmp_path):
         (RANDOM * 0, power_db(RANDOM), "same in every row"),
     ],
 )
+@pytest.mark.slow
 def test_a_log_that_holds_no_channel_writes_none(tmp_path, states, levels, message):
     log, out = write_log(tmp_path / "log.csv", states, levels), tmp_path / "channel.npz"
     assert message in run_command("fit", log, "--out", out, status=2).stderr

@@ -177,6 +177,7 @@ def test_a_silent_radio_gets_the_previous_pattern_and_decision_back(emulated_boa
         assert sound(daemon).state == "done"
 
 
+@pytest.mark.slow
 def test_sound_names_the_cause_of_a_useless_fit_and_saves_only_its_picture(emulated_board, start, tmp_path):
     daemon, channel = start(emulated_board), true_channel(K=1)
     files = "--out", tmp_path / "channel.npz", "--plot", tmp_path / "fit.svg"

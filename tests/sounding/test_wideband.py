@@ -33,6 +33,7 @@ def test_each_receiver_is_found_on_each_subcarrier(reading, M, E, F):
     np.testing.assert_allclose(abs(found.effective(x)), abs(channel.effective(x)), atol=0.005 * scale)
 
 
+@pytest.mark.slow
 def test_one_bad_subcarrier_of_one_eve_is_named():
     log = logged(wideband(1), "power")
     log["eves"][:, 1, 1] = log["eves"][::-1, 1, 1]
