@@ -64,7 +64,7 @@ class Evaluation:
             return Channel(**self._channel.arrays())
         if self._settings.mode == "outage":
             raise InputError("a Gaussian error has no worst case: evaluate with mode 'robust' to find one")
-        sinrs = [each.ravel()[user] for each in (self.sinr, self.eve_sinr) if each is not None]
+        sinrs = [each[user] for each in (self.sinr, self.eve_sinr) if each is not None]
         return worst_channel(self._channel, self._reflection, self._beams, user, sinrs, deltas)
 
     def break_probability(

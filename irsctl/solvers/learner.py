@@ -55,8 +55,10 @@ class _Side:
         self._age += 1
         if settled.value / _STEP <= recent.value <= settled.value * _STEP:
             return False
-        settled.value, settled.weight = recent.value, 0.0
-        recent.weight = self._trim = 0.0
+        # The old mean keeps a little weight, so that one quiet estimate cannot set δ.
+        settled.value = recent.value
+        settled.weight = recent.weight = 2.0
+        self._trim = 0.0
         self._age = 0
         return True
 

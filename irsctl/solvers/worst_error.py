@@ -18,16 +18,13 @@ def worst_channel(
 ) -> Channel:
     """Return the channel of one carrier on which a stream gets `sinrs`: its user's worst, and then Eve's."""
     arrays = {name: array.copy() for name, array in channel.arrays().items()}
-    # These views leave out the axis of a lone subcarrier.
-    links = arrays if channel.frequencies is None else {name: array[0] for name, array in arrays.items()}
-    beams = beams.reshape(channel.M, -1)
-    received = channel.effective(reflection).reshape(-1, channel.M) @ beams
-    if "G" in links:
-        prefix, reach = "", reflection[:, None] * links["G"] @ beams
+    received = channel.effective(reflection) @ beams
+    if "G" in arrays:
+        prefix, reach = "", reflection[:, None] * arrays["G"] @ beams
     else:
         prefix, reach = "cascaded_", np.asarray(np.kron(reflection[:, None], beams))
     for is_eve, sinr in enumerate(sinrs):
-        estimate = links[f"{prefix}eve"] if is_eve else links[f"{prefix}users"][user]
+        estimate = arrays[f"{prefix}eve"] if is_eve else arrays[f"{prefix}users"][user]
         radius = deltas[is_eve] * float(np.linalg.norm(estimate))
         error = worst_error(received[-1 if is_eve else user], reach, user, sinr, radius, bool(is_eve))
         estimate += error.reshape(estimate.shape)

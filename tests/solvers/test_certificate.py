@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from irsctl import Channel, InputError, evaluate, solve
+from irsctl import Channel, FigureWarning, InputError, evaluate, solve
 from tests.solvers.formulas import UNIT, effective, gaussian, random_channel, sinrs
 
 
@@ -109,10 +109,18 @@ def test_the_error_counts_only_where_it_is_asked_for():
     channel = random_channel(0, 4, 8, 2)
     design = solve(channel, **UNIT)
     assert evaluate(channel, design, **UNIT).ssr == pytest.approx(design.ssr)
-    assert evaluate(channel, design, mode="perfect", delta=0.1, **UNIT).ssr == pytest.approx(design.ssr)
+    with pytest.warns(FigureWarning, match="ignores delta"):
+        assert evaluate(channel, design, mode="perfect", delta=0.1, **UNIT).ssr == pytest.approx(design.ssr)
     worst = evaluate(channel, design, mode="robust", **UNIT).ssr
     assert evaluate(channel, design, delta=0.02, **UNIT).ssr == worst < design.ssr - 0.1
     assert worst < evaluate(channel, design, delta=0.02, eve_delta=0, **UNIT).ssr < design.ssr
+
+
+def test_eve_delta_alone_asks_for_the_worst_case():
+    channel = random_channel(0, 4, 8, 2)
+    design = solve(channel, **UNIT)
+    worst = evaluate(channel, design, mode="robust", eve_delta=0.2, **UNIT).ssr
+    assert evaluate(channel, design, eve_delta=0.2, **UNIT).ssr == worst < design.ssr - 1
 
 
 @pytest.mark.parametrize(

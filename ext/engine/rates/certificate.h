@@ -1,10 +1,14 @@
-/* The exact worst SINR over a ball of channel errors. docs/guarantees.md derives it.
+/* The exact worst SINR over a ball of channel errors.
  *
- * The error reaches a receiver as z B, with T = BᴴB the "spread" of the streams. For each multiplier τ
- * the S-procedure gives a bound in closed form, and the best τ is exact. With P = (I + τ Ω² T)⁻¹,
- *     γ(τ) = |p|² / c + (1 - P_kk) / P_kk,  p = (y P)_k / P_kk,  c = 1 - 1/τ + y P yᴴ - P_kk |p|².
- * τ > 0 bounds Eve from above and τ < 0 a user from below. Every admissible τ errs on the safe side,
- * so a search that stops early cannot overstate secrecy. */
+ * For the beams S = [W Q], the error reaches a receiver as z B with ‖z‖ ≤ Ω = δ ‖u‖ / σ. Only T = BᴴB
+ * matters, the "spread" of the streams: (diag(x) G S)ᴴ (diag(x) G S), or ‖x‖² SᴴS for a cascaded channel. An
+ * SINR is a ratio of quadratics, so for each multiplier τ the S-procedure gives a bound in closed form, and
+ * the best τ is exact. With y what the receiver gets on the estimate, and P = (I + τ Ω² T)⁻¹, γ(τ) = |p|² / c
+ * + (1 - P_kk) / P_kk,  p = (y P)_k / P_kk,  c = 1 - 1/τ + y P yᴴ - P_kk |p|². τ > 0 bounds Eve from above
+ * where c > 0, and when she is nulled the best τ is at that edge. τ < 0 bounds a user from below, where γ > 0
+ * and the interference's quadratic form has one positive direction. Every such τ errs on the safe side, so a
+ * search that stops early cannot overstate secrecy. Random errors would prove nothing, as they find only a
+ * fraction of Eve's worst SINR. */
 #pragma once
 #include "beams/beams.h"
 

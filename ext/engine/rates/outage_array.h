@@ -72,7 +72,9 @@ static double fitted_signal(ratio_maker *maker, listening at, int f, int lane, d
     const band *b = at.model->bands + f;
     const error_spread *spread = maker->spreads + f;
     cmat received = at.beams[f].received, gram = maker->small;
-    int count = interferer_count(at), antennas = b->who->eve_antennas, first = receiver_in(at, 0);
+    int count =
+        min_int(interferer_count(at), IRS_MAX_USERS); /* eliminate()'s limit; the rest get no weight */
+    int antennas = b->who->eve_antennas, first = receiver_in(at, 0);
     int own = position_in(at, lane);
     double surface = 0, direct = 0, length = 0, by_surface = 0, by_direct = 0, rounding[2] = {0, 0};
     for (int i = first; i < first + antennas; i++)

@@ -64,24 +64,24 @@ static vec proven_ratio(tails *t, tilt *point, vec p, int lanes) {
     return proven;
 }
 
-static void trace_bands(outage_certificate *cert, listening at, int nodes, double outage) {
+/* The law of one listener's packets, for probabilities near p. */
+static const packet_law *trace_packet(outage_certificate *cert, listening at, double outage, double p) {
     packet_law *packet = cert->packets + 1 + at.eve;
+    int nodes = nodes_for(LEAST_SHARE * p, at.model->F);
     double depth = band_depth(at.model, outage);
     packet->beyond = splat(0);
     for (int f = 0; f < at.model->F; f++)
         packet->beyond += trace_band(cert->laws + f, &cert->maker, at, f, nodes, depth);
+    combine_bands(packet, cert->laws, at, nodes, p, LEAST_SHARE * p);
+    return packet;
 }
 
 /* A first look at one listener: about the loss that it exceeds with an even share, and that loss's leverage.
  */
 static vec survey(outage_certificate *cert, listening at, double outage, vec *leverage) {
     double p = even_share(&at.model->who, at.eve != USERS, outage);
-    if (at.model->F > 1) {
-        int nodes = nodes_for(LEAST_SHARE * p, at.model->F);
-        trace_bands(cert, at, nodes, outage);
-        combine_bands(cert->packets + 1 + at.eve, cert->laws, at, nodes, p, LEAST_SHARE * p);
-        return packet_quantile(cert->packets + 1 + at.eve, at.model->F, splat(p), leverage);
-    }
+    if (at.model->F > 1)
+        return packet_quantile(trace_packet(cert, at, outage, p), at.model->F, splat(p), leverage);
     tails *t = carrier_ratio(cert, at, outage);
     tilt *point = cert->tilts + 1 + at.eve;
     *point = untilted(t);
@@ -168,85 +168,4 @@ static void certify_outage(outage_certificate *cert, model *m, beam_set *beams, 
             }
         }
     }
-}
-
-/* The least ratio whose loss on one carrier is above `loss`. For a user, that must be below zero. */
-static vec ratio_for_loss(listening at, vec loss) {
-    vec low = splat(-130), high = splat(130);
-    for (int step = 0; step < 50; step++) {
-        vec middle = (low + high) / 2;
-        bits above = (bits)(loss_at(at, vexp(middle)).value > loss);
-        low = choose(above, low, middle), high = choose(above, middle, high);
-    }
-    return vexp(low);
-}
-
-/* The probability that one listener's loss is above `loss`. Each depth gives a bound, and the nearest is
- * tight.
- */
-static vec listener_risk(outage_certificate *cert, listening at, double outage, vec loss) {
-    const double least = 1e-12;
-    vec risk = splat(1);
-    int F = at.model->F;
-    if (F > 1) {
-        int nodes = nodes_for(least, F);
-        trace_bands(cert, at, nodes, outage);
-        /* The ladder passes through the level at which the promise itself is made. */
-        double top = even_share(&at.model->who, at.eve != USERS, outage);
-        while (top < MOST_RISK / 5) top *= 5;
-        for (double p = top; p > least; p /= 5) {
-            combine_bands(cert->packets + 1 + at.eve, cert->laws, at, nodes, p, p / 10);
-            risk = vmin(packet_risk(cert->packets + 1 + at.eve, F, loss), risk);
-        }
-        return risk;
-    }
-    tails *t = carrier_ratio(cert, at, outage);
-    tilt point = untilted(t);
-    vec ratio = ratio_for_loss(at, loss), gentle = 0.5 / (stiffness_at(&point, ratio) + 1e-200);
-    bits certain = (bits)(ratio >= ratio_by_lengths(t, splat(least))), open = uncertain_lanes(t) & ~certain;
-    for (double depth = 0.8; depth < 7 && any_lane(open); depth += 0.6) {
-        open = seek_depth(t, &point, splat(depth), open, SADDLE_TOLERANCE);
-        for (int lane = 0; lane < LANES; lane++) {
-            if (!open[lane]) continue;
-            /* More damping keeps K finite. With less, only a gentle tilt is sure to. */
-            int passed = point.ratio[lane] > ratio[lane];
-            double line = smaller(0.8 * point.s[lane], passed ? gentle[lane] : INFINITY);
-            double expected = erfc((depth + 0.8) / sqrt(2)) / 2;
-            risk[lane] = smaller(tail_probability(t, lane, line, ratio[lane], expected, 0.01), risk[lane]);
-            if (passed) open[lane] = 0;
-        }
-    }
-    for (double p = 0.5; p > least; p /= 2) /* for the lanes whose saddle point was not found */
-        risk = choose((bits)(ratio >= ratio_by_lengths(t, splat(p))), vmin(risk, splat(p)), risk);
-    return choose(certain, splat(0), risk);
-}
-
-/* In nats: what a promise may miss by and still count as kept, as the figures themselves are rounded. */
-#define PROMISE_ROUNDING 1e-9
-
-/* For each stream, the probabilities that its user gets less than `rate`, and that some Eve gets more than
- * `leak`. */
-static void promise_risks(outage_certificate *cert, model *m, beam_set *beams, int noise_beams, int eves,
-                          double outage, const double *rate, const double *leak, double *user_risk,
-                          double *eve_risk) {
-    int users[IRS_MAX_USERS];
-    listening at = {m, beams, prepare_certificate(cert, m, beams, noise_beams, users), 0, USERS};
-    for (int k = 0; k < m->who.users; k++) user_risk[k] = 1, eve_risk[k] = leak[k] < 0;
-    for (; at.first < at.sent.count; at.first += LANES) {
-        for (at.eve = USERS; at.eve < eves; at.eve++) {
-            vec loss = {0};
-            for (int lane = 0; lane < LANES; lane++) {
-                int k = users[position_in(at, lane)];
-                loss[lane] = (at.eve == USERS ? -rate[k] : leak[k]) + PROMISE_ROUNDING;
-            }
-            vec risk = listener_risk(cert, at, outage, loss);
-            for (int lane = 0; lane < min_int(LANES, at.sent.count - at.first); lane++) {
-                int k = users[at.first + lane];
-                if (at.eve == USERS) user_risk[k] = risk[lane];
-                else eve_risk[k] += (1 - eve_risk[k]) * risk[lane];
-            }
-        }
-    }
-    for (int k = 0; k < m->who.users; k++)
-        if (!(rate[k] > PROMISE_ROUNDING)) user_risk[k] = 0;
 }

@@ -1,5 +1,6 @@
 /* The searches of `outage`. They are those of `robust` and of the general case, on the outage's own goal. */
 #pragma once
+#include "rates/outage_risk.h"
 #include "search/robust.h"
 
 static void outage_from_cold(irs_engine *e, tracker *tracker) {
