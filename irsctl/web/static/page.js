@@ -134,7 +134,7 @@ function showError({ settings, learning, sounded_deltas }, spans, window_s) {
     allows && ["δ of the users", number(delta, 3), "users"],
     allows && ["δ of Eve", number(eve_delta ?? delta, 3), "eve"],
     settings.mode === "outage" && ["Outage allowed", percent(settings.outage, 2)],
-    learning && ["Broken lately", percent(learning.broken_share ?? NaN, 2)],
+    learning && ["Next estimate breaks", percent(learning.broken_share ?? NaN, 2)],
   ]);
 }
 
