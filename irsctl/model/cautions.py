@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -79,9 +79,9 @@ def warn_of_evaluation(
 
 
 def unused_delta(settings: Settings, given: Collection[str] = ()) -> str | None:
-    if settings.mode in ERROR_MODES:
-        return None
     stated = (*given, *settings.stated_errors())
+    if settings.mode in ERROR_MODES or not stated:
+        return None
     names = [name for name in ERROR_SETTINGS if name in stated and getattr(settings, name)]
     if not names:
         return None
@@ -150,9 +150,7 @@ def _is_plainly_usual(channel: Channel, settings: Settings) -> bool:
     most = (reflected + _energy(direct)) / channel.F
     if not 0 < most < math.inf:
         return False
-    most_db = (
-        10 * math.log10(most) + settings.power_dbm - (min(noise) if isinstance(noise, Sequence) else noise)
-    )
+    most_db = 10 * math.log10(most) + settings.power_dbm - (noise if isinstance(noise, float) else min(noise))
     return _LOWEST_DB + 10 * math.log10(channel.F * channel.N * channel.K) < most_db < _HIGHEST_DB
 
 

@@ -27,6 +27,15 @@ def test_links_and_permissions_are_kept(tmp_path):
     assert (tmp_path / "file").stat().st_mode & 0o777 == 0o600
 
 
+def test_a_new_file_follows_the_umask_and_is_not_executable(tmp_path):
+    before = os.umask(0o022)
+    try:
+        write_text(tmp_path / "file", "new")
+    finally:
+        os.umask(before)
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o644
+
+
 def test_permissions_are_kept_whatever_the_umask(tmp_path):
     write_text(tmp_path / "file", "old")
     (tmp_path / "file").chmod(0o664)

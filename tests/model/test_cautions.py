@@ -123,3 +123,13 @@ def test_the_snr_is_a_mean_over_random_phases_and_the_limits_are_sharp(names, ba
     for wanted_db, is_absurd in ((101, True), (99, False), (-79, False), (-81, True)):
         settings = Settings(power_dbm=20 + wanted_db - snr_db)
         assert (cautions.absurd_snr(channel, settings) is not None) == is_absurd
+
+
+@pytest.mark.parametrize("power_dbm", [20, 60])
+def test_a_direct_path_alone_can_be_absurd(power_dbm):
+    reflected = Channel(G=np.ones((1, 1)), users=[[1.001]], direct_users=[[1.0]])
+    direct = Channel(G=np.ones((1, 1)), users=[[1e-9]], direct_users=[[1.0]])
+    for channel in (reflected, direct):
+        assert "absurd" in cautions.absurd_snr(
+            channel, Settings(power_dbm=power_dbm, noise_dbm=power_dbm - 101)
+        )

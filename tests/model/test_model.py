@@ -213,3 +213,9 @@ def test_tables():
 
 def test_control_characters_stay_text():
     assert printable("δ\x1b[2J\n") == "δ\\x1b[2J\\n"
+
+
+def test_each_of_the_most_users_may_have_a_weight():
+    assert len(Settings(weights=[1] * 64).weights) == 64
+    with pytest.raises(InputError, match="65 values"):
+        Settings(weights=[1] * 65)
