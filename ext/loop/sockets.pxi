@@ -107,7 +107,7 @@ cdef class Socket:
 
 
 cdef enum:
-    PAUSE_NS = 200 * MS  # twice the longest that a running loop leaves its input unread
+    PAUSE_NS = 200 * MS
     SETTLE_NS = 100 * MS  # for what waited in the kernel and at the sender to start coming
     LULL_NS = 2 * MS  # a gap this long ends that backlog
     LONGEST_DOUBT_NS = 1000 * MS
@@ -126,6 +126,7 @@ cdef class Inbox:
     cdef object tally
     cdef object aside  # frames that were read early, oldest first
     cdef Py_ssize_t aside_messages, aside_bytes
+    cdef int64_t pause_ns  # twice the longest that a running loop leaves its input unread
     cdef int64_t looked_ns, looked_unix_ns  # the second clock runs on while the machine is suspended
     cdef int64_t paused_ns  # when the last pause began, or 0 once its backlog has passed
     cdef int64_t lull_ns, last_doubt_ns  # the earliest and the latest time for that
@@ -133,6 +134,7 @@ cdef class Inbox:
 
     def __init__(self, socket, tally):
         self.socket, self.tally, self.aside = Socket(socket), tally, deque()
+        self.pause_ns = PAUSE_NS
 
     cdef bint has_input(self) except -1:
         return self.aside_messages or self.socket.has_input()
@@ -171,7 +173,7 @@ cdef class Inbox:
         cdef Frame frame = self.socket.receive()
         cdef int64_t now = monotonic_ns(), unix_now = unix_ns()
         cdef int64_t away = max(now - self.looked_ns, unix_now - self.looked_unix_ns)
-        if away > PAUSE_NS and self.looked_ns:
+        if away > self.pause_ns and self.looked_ns:
             self.note_pause(now, away)
         elif self.paused_ns and (now > self.last_doubt_ns or (self.was_emptied and now > self.lull_ns)):
             self.paused_ns = 0
