@@ -8,7 +8,7 @@ import pytest
 from irsctl import Channel, Scenario, Settings, Solver, evaluate, solve
 from irsctl.model.surface import varactor_states
 from irsctl.solvers.native import make_engine
-from tests.solvers.formulas import UNIT
+from tests.solvers.formulas import UNIT, gaussian
 from tests.solvers.monte_carlo import sample, secrecy_at_quantiles, share_broken
 from tests.solvers.test_joint import wide_channel
 
@@ -137,3 +137,12 @@ def test_a_channel_of_zeros_promises_nothing(sizes):
     arrays = wide_channel(0, 3, 8, 2, *sizes).arrays()
     design = solve(Channel(**arrays | {"users": 0 * arrays["users"]}), mode="outage", bits=1, **UNIT)
     assert (design.status, design.ssr, design.power_w) == ("no-secrecy", 0, 0)
+
+
+def test_very_many_noise_beams_at_an_array():
+    channel, rng = wide_channel(0, 4, 8, 2, 2, snr_db=25), np.random.default_rng(0)
+    design = solve(channel, eve_antennas=2, **UNIT)
+    chosen, Q = design.settings.replace(mode="outage", outage=0.1, delta=0.05), 1e-4 * gaussian(rng, 4, 120)
+    promise = evaluate(channel, design, chosen, Q=Q)
+    broken = share_broken(promise, *sample(channel, design.W, Q, design.reflection, chosen, 1000))
+    assert ((broken > 0.04) & (broken < 0.12)).all()

@@ -3,6 +3,14 @@
 #include "rates/outage_risk.h"
 #include "search/robust.h"
 
+/* The goal is only near the promise, so its history is kept from rising above that. */
+static double report_promise(irs_engine *e, const candidate *c) {
+    double reported = report_rates(e, c), *history = e->result.history;
+    for (int i = 0; i < min_int(e->result.iterations, IRS_HISTORY); i++)
+        history[i] = smaller(history[i], reported * (LN2 / e->utility.weight_scale));
+    return reported;
+}
+
 static void outage_from_cold(irs_engine *e, tracker *tracker) {
     reset_outage_model(&e->rates.outage);
     e->rates.outage.perfect_lag[e->pattern_given] = 0;
@@ -47,7 +55,7 @@ static const strategy OUTAGE_SEARCH = {
     .from_warm = outage_from_warm,
     .unchanged = robust_unchanged,
     .deferred = outage_alternative_turn,
-    .report = report_rates,
+    .report = report_promise,
 };
 
 /* Finds the `perfect` design, in part of the time, and leaves it out of the history. */
@@ -136,7 +144,7 @@ static const strategy JOINT_OUTAGE_SEARCH = {
     .from_warm = joint_outage_from_warm,
     .unchanged = joint_unchanged,
     .deferred = joint_alternative_turn,
-    .report = report_rates,
+    .report = report_promise,
 };
 
 static void risks(irs_engine *e, const double *rates, const double *leaks, double *user_risks,
