@@ -58,6 +58,9 @@ def test_hard_inputs(mode, trouble, seed, M, N, K, snr_db, bits, blocklength):
             np.testing.assert_allclose(reported, nominal, atol=1e-5)
             continue
         assert (reported <= nominal + 1e-5).all()
+        if mode == "outage":
+            assert evaluate(given_as, design, chosen).ssr == pytest.approx(design.ssr, abs=0.02)
+            continue
         if design.rates.any():
             k = design.rates.argmax()
             attained = score(
