@@ -37,7 +37,7 @@ cdef class Driver(Board):
         self.schedule(now_ns)
 
     def close(self):
-        self.give_up("the port is closed")
+        self._give_up_surely("the port is closed")
         self._hang_up()
         self.due_ns = self.timer_ns = FOREVER_NS
 
@@ -98,7 +98,7 @@ cdef class Driver(Board):
     cpdef start_over(self, str counter, str problem, int64_t now_ns):
         self.counters[counter] += 1
         self._count_failure(now_ns)
-        self.give_up(problem)
+        self._give_up_surely(problem)
         self.reopen(now_ns)
 
     cdef fail(self, error, int64_t now_ns):
@@ -108,7 +108,7 @@ cdef class Driver(Board):
             return
         if str(error) != self.problem:
             self.counters["disconnects" if error.cause == "lost" else f"port_{error.cause}"] += 1
-        self.give_up(str(error))
+        self._give_up_surely(str(error))
         self.announce(self.problem)
         self._hang_up()
         self.timer_ns = now_ns + _RETRY_NS
@@ -158,6 +158,12 @@ cdef class Driver(Board):
                 self.greet(now_ns)
             else:
                 self.on_timer(now_ns)
+
+    cdef _give_up_surely(self, str problem):
+        try:
+            self.give_up(problem)
+        except Exception as error:  # in a subclass, and there is no one left to catch it
+            Driver.give_up(self, f"{problem}, and its give_up raised {printable(repr(error), 300)}")
 
     cdef _hang_up(self):
         self.transport.close()

@@ -51,6 +51,7 @@ cdef class Driver(Board):
     cdef schedule(self, int64_t now_ns)
     cdef _connect(self, int64_t now_ns)
     cdef _exchange(self, int64_t now_ns)
+    cdef _give_up_surely(self, str problem)
     cdef _hang_up(self)
     cdef _count_failure(self, int64_t now_ns)
     cdef str _diagnosis(self)

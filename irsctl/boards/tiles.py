@@ -155,6 +155,8 @@ def _mismatch(infos: list[BoardInfo], tile_columns: int) -> str:
     """Return why these tiles do not form one surface, or nothing if they do."""
     if len({info.bits for info in infos}) > 1:
         return f"the tiles have {[info.bits for info in infos]} bits, but one surface needs the same for all"
+    if len({None if info.reflections is None else tuple(info.reflections.flat) for info in infos}) > 1:
+        return "the tiles' drivers give different reflections: drop those, and give a table with --surface"
     if (elements := sum(info.elements for info in infos)) > LIMITS["N"]:
         return f"the tiles have {elements} elements in all, past the limit of {LIMITS['N']}"
     shapes = {(info.elements, info.columns) for info in infos}

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +13,7 @@ from irsctl.boards.board import Board, BoardInfo
 from irsctl.boards.check import Outcome, check_patterns
 from irsctl.boards.config import BoardConfig, check_range, open_board
 from irsctl.boards.irsp import conformance
+from irsctl.boards.transports import tcp_address
 from irsctl.boards.waiting import wait_for
 from irsctl.cli.board_options import board_flags
 from irsctl.cli.options import JsonFlag
@@ -30,11 +31,12 @@ app = typer.Typer(
 Wait = Annotated[
     float | None,
     typer.Option(
-        "--wait", help="Seconds to wait for the board to answer. Default 3, and 15 at first for a silent one."
+        "--wait", help="Seconds to wait for the board to answer. Default 3, or 15 if it may be booting."
     ),
 ]
 _WAIT_SECONDS = 3.0
-_BOOTLOADER_SECONDS = 12.0  # more, for the driver's longest pause
+_BOOTING_SECONDS = 12.0  # more, for the driver's longest pause
+_WITHOUT_BOOTLOADER = ("opensourceris", "openris")
 _REFUSALS = ("port_missing", "port_busy", "port_forbidden", "port_unusable")
 _ATTEMPTS = 5
 _DAEMON_ONLY = ("frequency_ghz", "read_back_every", "watchdog_ms")
@@ -76,11 +78,9 @@ def show_info(board_changes: dict[str, Any], wait: Wait = None, as_json: JsonFla
 
     Example: irsctl board info --port /dev/ttyUSB0
     """
-    with closing(open_board(_config(board_changes), passive=True)) as board:
-        info = _connect(board, wait)
-    report: dict[str, object] = {
-        name: getattr(info, name) for name in ("kind", "firmware", "elements", "bits", "columns", "can_stage")
-    }
+    names = ("kind", "firmware", "elements", "bits", "columns", "can_stage")
+    with _connected(_config(board_changes), wait) as (board, info):
+        report: dict[str, object] = {name: getattr(info, name) for name in names}
     if isinstance(board, IrspBoard) and (description := board.description):
         report |= {
             "protocol_version": description["version"],
@@ -113,8 +113,8 @@ def read_pattern(
     """
     if out is not None:
         check_writable(out)
-    with closing(open_board(_config(board_changes), passive=True)) as board:
-        info, states = _connect(board, wait), board.confirmed
+    with _connected(_config(board_changes), wait) as (board, info):
+        states = board.confirmed
     if states is None:
         raise RunError("this board has no read-back, so only whoever set its pattern knows it")
     if out is not None:
@@ -149,15 +149,12 @@ def set_pattern(
         raise InputError("pick chooses among the patterns of a file, so it goes with --file")
     config = _config(board_changes)
     # Look first, so that a pattern that does not fit leaves the watchdog as it was.
-    with closing(open_board(config, passive=True)) as board:
-        info = _connect(board, wait)
-    states = (
-        patterns.parse_pattern(pattern or "", info)
-        if file is None
-        else patterns.load_pattern(file, info, pick)
-    )
-    with closing(open_board(config)) as board:
-        _connect(board, wait)
+    with _connected(config, wait) as (_, info):
+        if file is None:
+            states = patterns.parse_pattern(pattern or "", info)
+        else:
+            states = patterns.load_pattern(file, info, pick)
+    with _connected(config, wait, passive=False) as (board, _):
         _latch(board, states, _seconds(wait))
     _show_pattern(states, info, as_json)
 
@@ -202,36 +199,48 @@ def _seconds(wait: float | None) -> float:
 def _outcomes(config: BoardConfig, wait: float | None) -> Iterator[Outcome]:
     with closing(open_board(config, passive=config.board == "irsp")) as board:
         if not isinstance(board, IrspBoard):
-            if _await_contact(board, wait, lambda: board.ready):
+            if _await_contact(board, config, wait, lambda: board.ready):
                 yield from check_patterns(board, _seconds(wait))
                 return
         # Any sound frame will do: what is wrong with it is for the checks to say.
-        elif _await_contact(board, wait, lambda: board.info or board.counters["malformed_replies"]):
+        elif _await_contact(board, config, wait, lambda: board.info or board.counters["malformed_replies"]):
             yield from conformance.check_irsp(board.transport, _seconds(wait))
             return
         yield Outcome("handshake", False, board.problem)
 
 
-def _await_contact(board: Board, wait: float | None, answered: Callable[[], object]) -> bool:
+def _await_contact(
+    board: Board, config: BoardConfig, wait: float | None, answered: Callable[[], object]
+) -> bool:
     """Return whether the board has `answered` in time. Raise RunError at once if its port is refused."""
 
     def refused() -> bool:
         return any(board.counters[name] for name in _REFUSALS)
 
     over = wait_for(board, lambda: answered() or refused(), _seconds(wait))
-    if not over and wait is None and board.counters["timeouts"]:
-        waiting = f"Waiting {_BOOTLOADER_SECONDS:g} s more, in case a bootloader is listening."
+    if not over and wait is None and _may_be_booting(board, config):
+        waiting = f"Waiting up to {_BOOTING_SECONDS:g} s more, in case the board is booting. Ctrl-C stops."
         typer.echo(f"irsctl: {printable(board.problem)}\n{waiting}", err=True)
-        wait_for(board, lambda: answered() or refused(), _BOOTLOADER_SECONDS)
+        wait_for(board, lambda: answered() or refused(), _BOOTING_SECONDS)
     if refused():
         raise RunError("\n".join(board.notices))
     return bool(answered())
 
 
-def _connect(board: Board, wait: float | None) -> BoardInfo:
-    if not _await_contact(board, wait, lambda: board.ready or board.confirmed) or board.info is None:
-        raise RunError(board.problem)
-    return board.info
+def _may_be_booting(board: Board, config: BoardConfig) -> bool:
+    if not board.counters["timeouts"]:
+        return set(board.counters) == {"opens"}  # nothing has failed: a user's constructor is still waiting
+    return config.board not in _WITHOUT_BOOTLOADER and not all(map(tcp_address, config.ports))
+
+
+@contextmanager
+def _connected(
+    config: BoardConfig, wait: float | None, passive: bool = True
+) -> Iterator[tuple[Board, BoardInfo]]:
+    with closing(open_board(config, passive=passive)) as board:
+        if not _await_contact(board, config, wait, lambda: board.ready or board.confirmed) or not board.info:
+            raise RunError(board.problem)
+        yield board, board.info
 
 
 def _latch(board: Board, states: bytes, seconds: float) -> None:

@@ -23,6 +23,7 @@ EMULATOR_FLAGS = {
     ),
     "latency_timer_ms": Flag(float, "Hold replies for a USB adapter's timer, such as FTDI's 16. Default 0."),
     "tiles": Flag(int, "openris: how many tiles are fitted, up to 3. Default 1."),
+    "tile_columns": Flag(int, "openris: how many of them stand side by side. Default 1."),
     "polarisation": Flag(
         str, "openris: which of a cell's digits make its state, as for the daemon. Default both."
     ),
@@ -57,10 +58,8 @@ def command(
             signal.signal(number, lambda received, _: stops.append(received))
     with Emulator(port, faults=Faults(**faults), **options) as emulator:
         board = emulator.options
-        where, speed = (
-            printable(emulator.port if "://" in port else port),
-            f", {board.baud} baud" * bool(board.baud),
-        )
+        where = printable(emulator.port if "://" in port else port)
+        speed = f", {board.baud} baud" if board.baud else ""
         error_console.print(
             f"{ANNOUNCEMENT}{board.board} at {where}: {board.elements} elements of {board.bits} "
             f"bit{'s' * (board.bits > 1)}{speed}. Ctrl-C stops it.",

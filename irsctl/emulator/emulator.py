@@ -56,6 +56,7 @@ class Emulator:
         latch_us: float | None = None,
         latency_timer_ms: float | None = None,
         tiles: int | None = None,
+        tile_columns: int | None = None,
         polarisation: str | None = None,
         faults: Faults | None = None,
     ) -> None:
@@ -68,6 +69,7 @@ class Emulator:
             latch_us=latch_us,
             latency_timer_ms=latency_timer_ms,
             tiles=tiles,
+            tile_columns=tile_columns,
             polarisation=polarisation,
         )
         self._requests: deque[tuple[Callable[[], None], Future[None]]] = deque()

@@ -40,8 +40,7 @@ def make_daemon(make_board: Callable[..., Emulator]) -> Iterator[Callable[..., R
             if boards and isinstance(boards[0], Emulator):
                 options = boards[0].options
                 given |= {"board": options.board, "baud": options.baud}
-                if options.board == "openris":
-                    given |= {"tiles": options.tiles, "polarisation": options.polarisation}
+                given |= {name: getattr(options, name) for name in ("tiles", "tile_columns", "polarisation")}
             return started.enter_context(RunningDaemon(**given | flags))
 
         yield start

@@ -54,5 +54,4 @@ class OpenRisDevice(Device):
             "second": cells[..., 1],
             "separate": cells.reshape(-1, SIDE, 2 * SIDE),
         }[options.polarisation]
-        side_by_side = options.columns > seen.shape[2]
-        return np.concatenate(list(seen), axis=int(side_by_side)).astype(np.uint8).tobytes()
+        return np.concatenate(list(seen), axis=int(options.tile_columns > 1)).astype(np.uint8).tobytes()

@@ -16,6 +16,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "opensourceris": {"latch_us": 70.0},  # its firmware clocks 16 bits into each column at 4 µs a bit
     "openris": {"latch_us": 1000.0},  # a guess: its server makes about 900 GPIO calls from Python for a tile
 }
+_ONE_TILE = {"tiles": 1, "tile_columns": 1, "polarisation": "both"}
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,14 @@ class EmulatorOptions:
     latch_us: float
     latency_timer_ms: float = 0.0
     tiles: int = 1
+    tile_columns: int = 1
     polarisation: str = "both"
 
 
 def resolve_options(board: str = "irsp", **given: Any) -> EmulatorOptions:
     """Return the options of a kind of board, changed by those of `given` that are not None."""
     check_choice("board", board, tuple(_DEFAULTS))
-    values = {"baud": BUILT_IN[board].baud, "tiles": 1, "polarisation": "both", **_DEFAULTS[board]}
+    values = {"baud": BUILT_IN[board].baud, **_ONE_TILE, **_DEFAULTS[board]}
     values.update({name: value for name, value in given.items() if value is not None})
     for name, choices in _fixed_by_kind(board, values).items():
         if values.setdefault(name, choices[0]) not in choices:
@@ -56,7 +58,7 @@ def _fixed_by_kind(board: str, values: dict[str, Any]) -> dict[str, tuple[object
     """Return the options that this board leaves no free choice of, with what each may be."""
     if board != "openris":
         size = {"elements": (256,), "bits": (1,), "columns": (16,)} if board == "opensourceris" else {}
-        return {**size, "tiles": (1,), "polarisation": ("both",)}
+        return {**size, **{name: (value,) for name, value in _ONE_TILE.items()}}
     tiles = values["tiles"]
     check_range("tiles", tiles, 1, MOST_TILES)
     check_choice("polarisation", values["polarisation"], POLARISATIONS)
@@ -64,7 +66,8 @@ def _fixed_by_kind(board: str, values: dict[str, Any]) -> dict[str, tuple[object
     return {
         "elements": (tiles * SIDE * width,),
         "bits": (1,),
-        "columns": (width, tiles * width),
+        "tile_columns": (1, tiles),
+        "columns": (values["tile_columns"] * width,),
         "baud": (None,),
     }
 

@@ -1,5 +1,7 @@
 """Drivers that users write."""
 
+import select
+import socket
 import sys
 import textwrap
 import threading
@@ -150,6 +152,7 @@ def test_a_driver_that_hangs_is_replaced_and_cannot_latch_its_old_pattern(drive,
         ("elements = 4.5", "`elements` is 4.5"),
         ("bits = 9", "`bits` is 9, but must be a number from 1 to 8"),
         ("reflections = [1, 1j, -1]", "reflections lists 3 states"),
+        ("reflections = [[1, -1]] * 4", "must be one list"),
         ("def __init__(self): open('')", "Mine.__init__ raised FileNotFoundError"),
         ("def read_back(self): return [0, 1, 2, 0]", "must return 4 states from 0 to 1"),
         ("def read_back(self): return [0.0, 0.5, 1, 0]", "must return 4 states from 0 to 1"),
@@ -226,6 +229,106 @@ def test_a_latch_with_no_reply_is_confirmed_only_after_its_time_on_the_wire(driv
         assert time.monotonic() - began >= 4 * 10 / 300
 
 
+TALKER = """
+def __init__(self, link):
+    self.link = link
+    bench.events.append(link.readline())
+def latch(self, states):
+    self.link.write(states)
+    assert self.link.readline() == b"OK\\n"
+"""
+
+
+class Played:
+    """The test plays a board behind TCP, and owns the driver's clock."""
+
+    def __init__(self, board, listener):
+        self.board, self.listener, self.now_ns, self.line = board, listener, 0, None
+
+    def let_pass(self, seconds):
+        self.now_ns += int(seconds * 1e9)
+        self.board.service(self.now_ns)
+
+    def until(self, condition, step_s=0):
+        eventually(lambda: self.let_pass(step_s) or condition())
+
+    def say(self, line):
+        read_ns = self.board.transport.read_ns
+        self.line.send(line)
+        self.until(lambda: self.board.transport.read_ns != read_ns)
+
+    def accept(self):
+        self.until(lambda: self.board.descriptors, 0.001)
+        if self.line:
+            self.line.close()
+        self.line, _ = self.listener.accept()
+        self.say(b"READY\n")
+        self.until(lambda: self.board.ready, 0.0001)
+
+    def send(self, states):
+        self.board.send(states, self.now_ns)
+        self.until(lambda: select.select([self.line], [], [], 0)[0] and self.board._link.is_awaiting_reply)
+        assert self.line.recv(99) == states
+
+    def acknowledge(self):
+        self.say(b"OK\n")
+        self.until(lambda: self.board._worker.results or self.board.ready)
+
+
+@pytest.fixture
+def played(drive, written):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+        script = Played(drive(written(TALKER), port=port, timeout_ms=200), listener)
+        script.accept()
+        yield script
+        script.line.close()
+
+
+def test_a_late_reply_confirms_its_own_pattern_and_not_the_next(played):
+    board = played.board
+    played.send(A)
+    played.let_pass(2.1)
+    assert (board.confirmed, board.ready, board.counters["timeouts"]) == (None, False, 1)
+    played.acknowledge()
+    played.until(lambda: board.confirmed == A)
+
+
+def test_after_a_fault_a_banner_is_kept_and_a_reply_counts_once_the_line_is_quiet(played, bench):
+    board = played.board
+    played.send(A)
+    played.let_pass(2.3)
+    assert board.in_flight is None
+    played.accept()
+    assert bench.events == [b"READY\n"] * 2
+    played.send(B)
+    for _ in range(2):  # as through a serial bridge, the first is still for A
+        played.acknowledge()
+        played.let_pass(0.19)
+        assert board.confirmed is None
+    played.let_pass(0.02)
+    assert board.confirmed == B
+
+
+def test_a_board_that_never_falls_quiet_is_still_taken_back(played):
+    played.send(A)
+    played.say(b"NO\n")
+    played.until(lambda: played.board.in_flight is None)
+    played.accept()
+    played.send(B)
+    for _ in range(12):
+        assert played.board.confirmed is None
+        played.acknowledge()
+        played.let_pass(0.19)
+    assert played.board.confirmed == B
+
+
+def test_a_state_machine_that_skips_the_constructor_is_refused(drive, written):
+    head = "from irsctl.boards import Driver\nclass Mine(Driver):\n"
+    with pytest.raises(InputError, match=r"must call super\(\)"):
+        drive(written("def __init__(self, transport): pass", head), port="unopened")
+
+
 def test_a_state_machine_can_be_a_driver_and_its_errors_stop_nothing(drive, written, tmp_path):
     head = "from irsctl.boards import BoardInfo, Driver\nclass Mine(Driver):\n"
     body = """
@@ -238,6 +341,8 @@ def test_a_state_machine_can_be_a_driver_and_its_errors_stop_nothing(drive, writ
         assert data == b"OK\\r\\n", "a bug"
         self.confirm(self.in_flight)
         self.ready = True
+    def give_up(self, problem):
+        raise KeyError("another")
     """
     pattern = random_pattern(1, 64, 1)
     with text_firmware(tmp_path / "port") as firmware:
@@ -245,6 +350,7 @@ def test_a_state_machine_can_be_a_driver_and_its_errors_stop_nothing(drive, writ
         firmware.fault = "grumpy"
         assert latch(board, pattern) is None
         assert "Mine raised AssertionError('a bug')" in board.problem
+        assert "give_up raised KeyError" in board.problem
         firmware.fault = None
         assert latch(board, pattern) == pattern == firmware.pattern
 

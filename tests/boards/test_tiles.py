@@ -38,6 +38,16 @@ def test_a_pattern_that_one_tile_never_latched_is_not_confirmed():
     assert (board.confirmed, board.in_flight) == (b"\1\1\0\0", None)
 
 
+def test_tiles_with_different_states_are_no_surface():
+    tiles = {"a": ScriptedTile(), "b": ScriptedTile()}
+    for tile, lossy in zip(tiles.values(), (-0.5, -0.9), strict=True):
+        tile.info = BoardInfo("scripted", "", 2, 1, 2, reflections=np.array([1, lossy]))
+    board = TiledBoard(tiles)
+    board.service(0)
+    assert (board.ready, board.confirmed, board.info) == (False, None, None)
+    assert "different reflections" in board.problem
+
+
 def test_the_surface_is_trusted_only_until_its_first_watchdog(make_board):
     tiles = make_board(), make_board()
     began_ns = time.monotonic_ns()

@@ -8,8 +8,9 @@ from serial.tools.list_ports_common import ListPortInfo
 
 import irsctl
 from irsctl.boards.transports.serial_port import SerialTransport
+from irsctl.boards.waiting import wait_for
 from irsctl.cli.app import main
-from irsctl.emulator import Emulator
+from irsctl.emulator import Emulator, Faults
 from tests.boards.test_conformance import behind_a_pty
 from tests.boards.text_firmware import EXAMPLE, text_firmware
 from tests.firmware.from_the_page import PageBoard
@@ -92,8 +93,31 @@ def test_a_wrong_baud_rate_gets_a_hint(irsctl_board):
         )
 
 
+@pytest.mark.parametrize(
+    ("kind", "over_tcp", "waits"),
+    [("irsp", False, True), ("irsp", True, False), ("opensourceris", False, False)],
+)
+def test_only_a_board_that_may_be_booting_is_waited_for(irsctl_board, monkeypatch, kind, over_tcp, waits):
+    def until_it_times_out(board, condition, seconds):
+        return wait_for(board, lambda: board.counters["timeouts"], 30) and False
+
+    monkeypatch.setattr("irsctl.cli.board.wait_for", until_it_times_out)
+    port = "tcp://127.0.0.1:0" if over_tcp else None
+    with Emulator(port, faults=Faults(lost_ack=1), board=kind) as emulator:
+        said = irsctl_board("info", "--port", emulator.port, "--board", kind, "--timeout-ms", 1, status=1)
+    assert ("in case the board is booting" in said) == waits
+
+
+def test_a_slow_constructor_is_waited_for(irsctl_board, monkeypatch, tmp_path):
+    monkeypatch.setattr("irsctl.cli.board._WAIT_SECONDS", 0.01)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    lines = ("elements = 3", "def __init__(self): time.sleep(0.1)", "def latch(self, states): pass")
+    (tmp_path / "slow.py").write_text("\n    ".join(("import time\nclass Slow:", *lines)))
+    assert irsctl_board("info", "--board", f"{tmp_path}/slow.py:Slow", "--json")["elements"] == 3
+
+
 def test_a_board_with_no_read_back_is_set_and_checked_but_cannot_be_read(irsctl_board):
-    with Emulator(board="openris", tiles=2, polarisation="second", columns=32) as emulator:
+    with Emulator(board="openris", tiles=2, polarisation="second", tile_columns=2) as emulator:
         flags = ("--port", emulator.port, "--board", "OpenRIS", "--tiles", 2, "--polarisation", "second")
         assert irsctl_board("info", *flags, "--json")["elements"] == 512
         assert "no read-back" in irsctl_board("read", *flags, status=1)
@@ -103,6 +127,7 @@ def test_a_board_with_no_read_back_is_set_and_checked_but_cannot_be_read(irsctl_
         assert "pass  set checkerboard" in irsctl_board("check", *flags, "--timeout-ms", 10_000, "--wait", 30)
 
 
+@pytest.mark.slow
 def test_a_users_driver_is_checked_set_and_read(irsctl_board, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     with text_firmware(tmp_path / "port") as firmware:

@@ -13,6 +13,7 @@ from irsctl.boards.transports.unused import NoTransport
 _MS = 1_000_000
 _OPENING_NS = 5000 * _MS  # a constructor may wait for an Arduino to start
 _HANG_NS = 2000 * _MS  # after a call is overdue, until its instance is given up for a new one
+_QUIET_NS = 200 * _MS  # beyond the slowest call so far: a longer silence shows that no reply is queued
 _IDLE_READ_NS = 100 * _MS
 _RETIRING_POLL_NS = 10 * _MS
 _CLOSING_S = 1.0
@@ -25,6 +26,9 @@ class BlockingDriver(Driver):
 
     A thread cannot be killed. One that hangs is abandoned, and if it was latching and ever comes back, the
     pattern counts as unknown again. `arguments` gives those of the class's constructor, for a new link.
+
+    A late reply would pass for the next call's, and so on for good. So an overdue latch may still have its
+    reply, and after a fault no result counts until the line has fallen quiet.
     """
 
     def __init__(
@@ -45,12 +49,13 @@ class BlockingDriver(Driver):
         self._woken, self._waker = socket.socketpair()
         self._woken.setblocking(False)
         self._waker.setblocking(False)
+        self._link = LinkEnd(transport.wire_ns, self._wake)  # the worker's, or the next one's
         self._worker: Worker | None = None
         self._retiring: Worker | None = None
         self._abandon_ns: int | None = None  # when to stop waiting for it
         self._abandoned: dict[Worker, str] = {}  # with the call that each hung in
         self._call = ""  # the one that is running
-        self._began_ns = self._overdue_ns = 0
+        self._began_ns = self._overdue_ns = self._quiet_ns = self._slowest_ns = 0
         self._idle_read_ns = FOREVER_NS
         self._is_late = False
         self._unchecked = 0  # patterns since the last read-back
@@ -74,13 +79,16 @@ class BlockingDriver(Driver):
         hung = None if self._retiring is None or self._retiring.has_ended else self._retiring
         if hung is not None:
             self._abandon_ns = self._abandon_ns or now_ns + _HANG_NS
-            if now_ns < self._abandon_ns or len(self._abandoned) >= _MOST_ABANDONED:
+            if now_ns < self._abandon_ns:
+                return
+            if len(self._abandoned) >= _MOST_ABANDONED:
+                self.problem = f"too many calls to {self._driver.__name__} still hang: restart irsctl"
+                self.announce(self.problem)
                 return
             hung.interrupt()
             self._abandoned[hung] = self._call
-        link = LinkEnd(self.transport.wire_ns, self._wake)
         self._retiring = self._abandon_ns = None
-        self._worker = Worker(self._driver, self._kind, self._arguments(link), link, self._wake)
+        self._worker = Worker(self._driver, self._kind, self._arguments(self._link), self._link, self._wake)
         self.descriptors = (self.transport.fd, self._woken.fileno())
         self._worker.open(hung)
         self._time(OPEN, _OPENING_NS, now_ns)
@@ -91,8 +99,10 @@ class BlockingDriver(Driver):
         self._time(LATCH, self._worker.latch_ns, now_ns)
 
     def on_bytes(self, data: bytes, now_ns: int) -> None:
-        if self._worker is not None:
-            self._worker.link.deliver(data)
+        self._link.deliver(data)
+        if self.failures and self._worker is not None:
+            quiet_ns = now_ns + self._worker.latch_ns + min(self._slowest_ns + _QUIET_NS, self._timeout_ns)
+            self._quiet_ns = min(quiet_ns, self._overdue_ns + _HANG_NS)  # some boards never stop talking
 
     def on_timer(self, now_ns: int) -> None:
         worker = self._worker
@@ -105,14 +115,16 @@ class BlockingDriver(Driver):
             )
             self.start_over("driver_errors", problem, now_ns)
             return
-        result = worker.results.popleft() if worker.results else None  # first, so that its writes are all in
-        if data := worker.link.collect():
+        has_returned = bool(worker.results)  # first, so that its writes are all in
+        if data := self._link.collect():
             self.transport.write(data)
             self._overdue_ns += 2 * self.transport.wire_ns(len(data))  # the board may echo them
-        if result is not None:
-            self._on_result(worker, result, now_ns)
+        if has_returned and now_ns < self._quiet_ns:
+            self.timer_ns = self._quiet_ns
+        elif has_returned:
+            self._on_result(worker, worker.results.popleft(), now_ns)
         elif self._call and now_ns >= self._overdue_ns:
-            self._on_overdue(worker, now_ns)
+            self._on_overdue(now_ns)
         elif not self._call and now_ns >= self._idle_read_ns:
             self._read_back(worker, now_ns)
         else:
@@ -122,6 +134,7 @@ class BlockingDriver(Driver):
         if self._worker is not None:
             self._worker.retire()
             self._worker, self._retiring = None, self._worker
+        self._link, self._quiet_ns = LinkEnd(self.transport.wire_ns, self._wake), 0
         super().give_up(problem)
 
     def _wake(self) -> None:
@@ -143,6 +156,8 @@ class BlockingDriver(Driver):
             self.transport.check_settings()
             self.start_over("driver_errors", self.transport.interference() or result.description, now_ns)
             return
+        if call != OPEN and not self.failures:
+            self._slowest_ns = max(self._slowest_ns, now_ns - self._began_ns)
         if isinstance(result, BoardInfo):
             self._adopt(result)
         elif call == LATCH:
@@ -170,12 +185,13 @@ class BlockingDriver(Driver):
         if not info.can_read_back and not self.failures:
             self.problem = f"{info.firmware} has no read_back, so its pattern is unknown until one is sent"
 
-    def _on_overdue(self, worker: Worker, now_ns: int) -> None:
+    def _on_overdue(self, now_ns: int) -> None:
         name, waited_ms = f"{self._driver.__name__}.{self._call}", (now_ns - self._began_ns) // _MS
-        if worker.link.is_awaiting_reply:
+        is_hung = now_ns >= self._overdue_ns + _HANG_NS
+        if self._link.is_awaiting_reply and (is_hung or self._call != LATCH):
             if self.time_out(now_ns):
                 self.reopen(now_ns)
-        elif now_ns >= self._overdue_ns + _HANG_NS:
+        elif is_hung:
             self._abandon_ns = now_ns
             self.start_over("driver_errors", f"{name} hangs, so irsctl makes a new instance", now_ns)
         else:
@@ -183,8 +199,6 @@ class BlockingDriver(Driver):
             if not self._is_late:  # it may only be slow, so its result will still count
                 self._is_late, self.confirmed = True, None
                 self.counters["timeouts"] += 1
-                self.problem = (
-                    f"{name} has not returned after {waited_ms} ms. If it needs that long, give the class "
-                    "a `latch_ms`, or raise --timeout-ms."
-                )
+                remedy = "raise --timeout-ms" if self._call == OPEN else "give the class a `latch_ms`"
+                self.problem = f"{name} has not returned after {waited_ms} ms. If it needs longer, {remedy}."
                 self.announce(self.problem)

@@ -94,10 +94,13 @@ def _is_driver(value: object) -> bool:
 
 def _construct(driver: Callable[[Transport], Driver], transport: Transport) -> Driver:
     try:
-        return driver(transport)
+        board = driver(transport)
     except Exception as error:
         source = getattr(inspect.getmodule(driver), "__file__", None)
         raise InputError(f"the driver's constructor raised {locate_error(error, source)}") from None
+    if board.transport is not transport:
+        raise InputError("the driver's constructor must call super().__init__(transport)")
+    return board
 
 
 def _wanted_arguments(driver: type) -> dict[str, bool]:

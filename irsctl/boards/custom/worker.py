@@ -19,7 +19,7 @@ from irsctl.boards.custom.link import LinkEnd
 from irsctl.boards.threads import start_thread
 from irsctl.model.channel import LIMITS
 from irsctl.model.errors import InputError, printable
-from irsctl.model.surface import MAX_BITS, check_rows, state_table
+from irsctl.model.surface import MAX_BITS, state_table
 
 OPEN, LATCH, READ_BACK = "__init__", "latch", "read_back"
 
@@ -30,12 +30,12 @@ class Failure:
 
 
 class Worker:
-    """`call` returns at once. Each result, or Failure, then arrives in `results`, and `wake` is called."""
+    """Its methods return at once. Each result, or Failure, then arrives in `results` with a `wake`."""
 
     def __init__(
         self, driver: type, kind: str, arguments: dict[str, Any], link: LinkEnd, wake: Callable[[], None]
     ) -> None:
-        self.link = link
+        self._link = link
         self.results: deque[BoardInfo | bytes | Failure] = deque()
         self.latch_ns = 0  # how long the class says that a latch may take
         self.has_ended = False
@@ -57,7 +57,7 @@ class Worker:
 
     def retire(self) -> None:
         """Have it close the instance and end, once any call has returned."""
-        self.link.shut()
+        self._link.shut()
         self._calls.put(None)
 
     def join(self, seconds: float) -> None:
@@ -93,14 +93,14 @@ class Worker:
         return self._info
 
     def _latch(self, states: bytes) -> bytes:
-        self.link.drop_unread()
+        self._link.drop_unread()
         if (outcome := self._instance.latch(states)) is False or outcome is np.False_:
             raise InputError("it returned False")
-        self.link.wait_until_sent()
+        self._link.wait_until_sent()
         return states
 
     def _read_back(self) -> bytes:
-        self.link.drop_unread()
+        self._link.drop_unread()
         reading = self._instance.read_back()
         elements, count = self._info.elements, 2**self._info.bits
         with contextlib.suppress(TypeError, ValueError):
@@ -142,9 +142,10 @@ def _describe(instance: Any, kind: str) -> BoardInfo:
     table = getattr(instance, "reflections", None)
     if table is not None:
         table = state_table(table)
-        check_rows(table, elements)
-        if table.shape[-1] != 2**bits:
-            raise InputError(f"reflections lists {table.shape[-1]} states, but bits is {bits}")
+        if table.ndim > 1:  # tiles and wiring would put its rows on the wrong elements
+            raise InputError("reflections must be one list: give a table for each element with --surface")
+        if len(table) != 2**bits:
+            raise InputError(f"reflections lists {len(table)} states, but bits is {bits}")
     can_read_back = callable(getattr(instance, READ_BACK, None))
     return BoardInfo(kind, type(instance).__name__, elements, bits, columns, False, table, can_read_back)
 
