@@ -33,7 +33,7 @@ static void local_search(irs_engine *e, candidate *c, goal goal, double to_beat)
         double faint = smaller(1, 3 / strongest_eve(&e->model));
         for (; faint < 1 && !is_late(e); faint *= 8)
             ascend(e, c, goal, ALL_PHASES, long_blocks(12, 5e-4, faint));
-        ascend(e, c, goal, ALL_PHASES, long_blocks(12, 5e-4, 1));
+        ascend(e, c, goal, ALL_PHASES, long_blocks(few_paths ? 40 : 12, 5e-4, 1));
     } else if (goal == NOMINAL_RATE) {
         ascend(e, c, goal, ALL_PHASES,
                e->model.bands->few_paths ? long_blocks(20, 1e-3, 1) : long_blocks(6, 1e-2, 1));
@@ -46,7 +46,7 @@ static void local_search(irs_engine *e, candidate *c, goal goal, double to_beat)
 }
 
 static void polish(irs_engine *e, candidate *c, goal goal) {
-    int iterations = e->problem.thorough ? 300 : 40;
+    int iterations = e->problem.thorough ? 300 : e->model.bands->few_paths ? 150 : 40;
     for (double smoothing = 1e-4; smoothing > 1e-11 && !is_late(e); smoothing *= 1e-2) {
         copy(e, &e->spare, c);
         ascend(e, &e->spare, goal, c->on_grid ? BEAMS : ALL_PHASES,
