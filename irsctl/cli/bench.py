@@ -97,6 +97,17 @@ def command(
     --lab-sizes, --bands, --scaling, --overrun and --tracking take the comparison's place, unless --methods
     is given too. A run that names no channels, sizes, methods or settings includes --lab-sizes.
 
+    Run it on an idle machine. BLAS and Clarabel get one thread, and --deadline-us applies only to irsctl.
+
+    --json gives settings, correlation, errors, cpu, compiler, vector_path, python, notes, lab_sizes, bands,
+    scaling, overrun, tracking and families. Each family has channels, warm_over_warm_perfect,
+    warm_over_warm_robust and methods. What was not measured is null.
+
+    Each method has median_us and p99_us; speedup_over_numpy, like for like; speedup, over a cold solve on
+    cvxpy; the means of rate (the weighted sum), least_rate, power_w, served and secure_goodput;
+    promises_broken; share_of_cold, for warm at every tenth estimate; and ratio_to_best_known. In
+    unknown-eve the last two compare powers, where as many users are served.
+
     Example: irsctl bench --trials 3 --methods cold,numpy,warm,warm-numpy
     """
     from threadpoolctl import threadpool_limits

@@ -1,4 +1,20 @@
-"""`method="paper"`: runs the mode's algorithm, rounds its phases, and keeps the best valid design."""
+"""`method="paper"`: runs the mode's algorithm, rounds its phases, and keeps the best valid design.
+
+`robust` runs Algorithm 1, and then Algorithm 3 from its result. `unknown-eve` runs Algorithm 4. Both step the
+phases by Algorithm 2, and take a step only if the exact worst case improves. Where the paper is silent:
+
+- A warm start keeps the last phases, and the last beams stand unless they are beaten.
+- Each phase is rounded to the state that reaches furthest in its direction.
+- Algorithm 2 makes at most two steps in an iteration, at the paper's first and greatest penalties, 10 and 30.
+- Algorithm 4's phase step widens the users' margins, each by its share of the power.
+- Artificial noise is spread evenly over the served users' null space. After each step, power control sets
+  every user's exact worst case to `qos`. If that is out of reach, the costliest user is dropped.
+- A pass of Algorithm 1 has at most 500 iterations, and Algorithms 3 and 4 have 100.
+- Past a deadline, a rounded pattern gets zero-forcing beams.
+
+It is not slowed: cvxpy compiles Algorithm 1's beam step once for a solve, and the LMIs are reduced from the
+size of the surface to that of the antenna array.
+"""
 
 import math
 import time

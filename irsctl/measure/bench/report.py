@@ -29,7 +29,7 @@ def _cpu() -> str:
 
 @dataclass
 class Report:
-    """The JSON of `irsctl bench`. docs/performance.md describes its keys."""
+    """The JSON of `irsctl bench`. Its help describes the keys."""
 
     settings: dict[str, Any]
     correlation: float
