@@ -62,7 +62,8 @@ def as_one_script(text, folder):
         "irsctl daemon": "irsctl daemon" + "".join(flag.values()),
         "irsctl status": "irsctl status" + flag["control"],
         "irsctl sound": "irsctl sound" + flag["control"],
-        "examples/sounding_radio.py": f"{ROOT}/examples/sounding_radio.py{flag['estimates']}{flag['decisions']}",
+        "examples/": f"{ROOT}/examples/",
+        "sounding_radio.py": "sounding_radio.py" + flag["estimates"] + flag["decisions"],
         "Client(": f"Client(**{address}, ",
     }.items():
         assert written in script
