@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,7 +24,7 @@ from irsctl.recording.format import (
     Start,
     fingerprint,
 )
-from irsctl.solvers.certificate import evaluate
+from irsctl.solvers.certificate import Evaluation, evaluate
 from irsctl.solvers.solver import Solver, vector_path
 from irsctl.wire import messages
 from irsctl.wire.messages import Decision
@@ -54,8 +54,7 @@ class Pair:
         decision, design = self.decision, self.design
         return (
             design is not None
-            and design.ssr == decision.ssr
-            and design.rates.tolist() == decision.rates
+            and _figures(design) == _figures(decision)
             and fingerprint(design) == self.recorded
             and (b"" if design.Q is None else design.Q.astype("<c8").tobytes()) == (decision.Q_bytes or b"")
         )
@@ -65,7 +64,26 @@ class Pair:
 class _Repeated:
     design: Design | None
     excuse: str
-    problem: tuple[Channel, Settings] | None = None  # if the recorded decision is to be scored on it
+    channel: Channel
+    settings: Settings
+
+    def bears_out(self, decision: Decision, states_checksum: int) -> bool:
+        """Whether the beams give what they promised, which holds whatever else a replay cannot repeat."""
+        states = decision.states
+        if decision.N != self.channel.N:  # sounded in blocks, whose states only an equal design can tell
+            if self.design is None or fingerprint(self.design)[1] != states_checksum:
+                return True
+            states = self.design.states
+        reflection = reflection_of(self.settings.table, states)
+        with cautions.silenced():
+            scored = evaluate(self.channel, decision, self.settings, reflection=reflection)
+        promised, given = _figures(decision), _figures(scored)
+        return len(promised) == len(given) and bool(np.less_equal(promised, np.add(given, _ROUNDING)).all())
+
+
+def _figures(result: Decision | Design | Evaluation) -> list[float]:
+    secrecy_rates = () if result.secrecy_rates is None else result.secrecy_rates
+    return [result.ssr or 0.0, *result.rates, *secrecy_rates]
 
 
 class Replay:
@@ -144,29 +162,24 @@ class Replay:
                 self._solved = call.solver, solver.solve(self._channel)
             design = self._solved[1]
         if call.result is not None:
+            settings = solver.settings
+            if call.deltas is not None and not self._changes:
+                settings = settings.replace(delta=call.deltas[0], eve_delta=call.deltas[1])
             excuse = self._excuses.get(call.solver, self._machine_excuse)
-            scored = excuse == _OTHER_RELEASE and not self._changes
-            repeated = _Repeated(design, excuse, (self._channel, solver.settings) if scored else None)
+            repeated = _Repeated(design, excuse, self._channel, settings)
             _remember(self._calls, call.result, repeated, _DESIGNS_KEPT)
 
     def _pair(self, decision: Decision) -> Pair:
         key = fingerprint(decision)
-        if decision.sounded and key not in self._calls:  # it was solved for blocks of elements
-            key = next((each for each in reversed(self._calls) if each[0] == key[0]), key)
-        call = self._calls.get(key) or _Repeated(None, _DROPPED if self.counts["dropped"] else "")
-        is_true = call.problem is None or _rates_hold(decision, *call.problem)
-        return Pair(decision, call.design, key, call.excuse if is_true else "")
-
-
-def _rates_hold(decision: Decision, channel: Channel, settings: Settings) -> bool:
-    """Whether the beams give what they promised, which is all that another solver can be held to."""
-    if decision.N != channel.N or settings.table is None:  # sounded in blocks, which are not recorded
-        return True
-    reflection = reflection_of(settings.table, decision.states)
-    with cautions.silenced():
-        scored = evaluate(channel, None, settings, W=decision.W, Q=decision.Q, reflection=reflection)
-    ssr_holds = (decision.ssr or 0) <= (scored.ssr or 0) + _ROUNDING
-    return ssr_holds and bool((decision.rates <= scored.rates + _ROUNDING).all())
+        if decision.sounded and key not in self._calls:
+            in_blocks = (each for each, call in reversed(self._calls.items()) if call.channel.N < decision.N)
+            key = next((each for each in in_blocks if each[0] == key[0]), key)
+        if (call := self._calls.get(key)) is None:
+            return Pair(decision, None, key, _DROPPED if self.counts["dropped"] else "")
+        pair = Pair(decision, call.design, key, call.excuse)
+        if pair.excuse and not (self._changes or pair.identical or call.bears_out(decision, key[1])):
+            return replace(pair, excuse="")
+        return pair
 
 
 def _call_again(solver: Solver, channel: Channel, call: Call) -> Design | None:

@@ -66,6 +66,15 @@ def rewrite(source, target, change):
     return target
 
 
+def overstating(key):
+    def change(record):
+        if isinstance(record, Published) and key in (fields := msgspec.msgpack.decode(record.message)):
+            record.message = msgspec.msgpack.encode(fields | {key: np.add(fields[key], 0.01).tolist()})
+        return [record]
+
+    return change
+
+
 def test_every_decision_that_a_client_heard_is_reproduced(recorded):
     path, heard = recorded
     pairs = list(Replay(Recording(path)))
@@ -108,17 +117,6 @@ def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded
     assert len(set(factored)) == 12
     assert report["different"] >= len(factored)
     assert report["first_different_seq"] == 0
-
-
-def test_an_overstated_rate_is_not_counted_as_reproduced(recorded, tmp_path):
-    def overstate(record):
-        if isinstance(record, Published) and "ssr" in (fields := msgspec.msgpack.decode(record.message)):
-            record.message = msgspec.msgpack.encode(fields | {"ssr": fields["ssr"] + 1})
-        return [record]
-
-    assert not any(
-        pair.identical for pair in Replay(Recording(rewrite(recorded[0], tmp_path / "x", overstate)))
-    )
 
 
 def test_dropped_records_and_a_cut_are_told_and_are_no_failure(recorded, tmp_path):
@@ -202,12 +200,17 @@ def test_each_stored_sample_replays(version, decisions):
     assert report["replayed"]["ssr"] > 0.9 * report["recorded"]["ssr"]
 
 
-@pytest.mark.parametrize("key", ["ssr", "rates"])
+@pytest.mark.parametrize("key", ["ssr", "rates", "secrecy_rates"])
 def test_another_release_is_excused_its_designs_but_not_an_overstated_rate(tmp_path, key):
-    def overstate(record):
-        if isinstance(record, Published) and key in (fields := msgspec.msgpack.decode(record.message)):
-            record.message = msgspec.msgpack.encode(fields | {key: np.add(fields[key], 0.01).tolist()})
-        return [record]
-
-    changed = rewrite(SAMPLES / "version-1.irsrec", tmp_path / "changed", overstate)
+    changed = rewrite(SAMPLES / "version-1.irsrec", tmp_path / "changed", overstating(key))
     assert command_json("replay", changed, status=1)["different"] == 7
+
+
+@pytest.mark.parametrize("excuse", [None, Gap(1), recording.Start(0, "another", recording.SOLVER_REVISION)])
+@pytest.mark.parametrize("key", ["ssr", "rates", "secrecy_rates"])
+def test_nothing_excuses_an_overstated_rate(recorded, tmp_path, key, excuse):
+    def change(record):
+        return overstating(key)(record) + [excuse] * bool(excuse and isinstance(record, recording.NewSolver))
+
+    report = command_json("replay", rewrite(recorded[0], tmp_path / "changed", change), status=1)
+    assert report["different"] == len(recorded[1])
