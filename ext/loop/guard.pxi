@@ -19,6 +19,7 @@ cdef class Guard:
 
     cdef int64_t guard_ns
     cdef int64_t held_ns  # when the transmitter was told to stop; 0 while a decision is in force
+    cdef int64_t left_ns  # when that hold left this process, if that was later
     cdef double flight_ns  # the usual time from a write to its confirmation
     cdef int64_t latched_ns, weighed_ns
     cdef double gain, forgone  # in merit at the last weighing; in merit × ns since the latch
@@ -28,7 +29,10 @@ cdef class Guard:
     cdef inline int64_t earliest_write_ns(self) noexcept:
         if not self.guard_ns:
             return 0
-        return self.held_ns + self.guard_ns if self.held_ns else INT64_MAX
+        if not self.held_ns:
+            return INT64_MAX
+        # A subscriber that has stopped reading keeps the hold here for ever, so it gets only a second guard.
+        return min(max(self.held_ns, self.left_ns), self.held_ns + self.guard_ns) + self.guard_ns
 
     cdef void note_latch(self, int64_t written, int64_t now) noexcept:
         self.flight_ns += (now - written - self.flight_ns) / (4 if self.flight_ns else 1)

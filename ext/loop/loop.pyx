@@ -7,6 +7,7 @@ once in a cycle, on cold caches. Whatever is rare (a fault, a new layout, a soun
 from clock cimport MS, monotonic_ns, suspended_ns, unix_ns
 
 include "sockets.pxi"
+include "departure.pxi"
 include "ring.pxi"
 include "arrivals.pxi"
 include "backlog.pxi"

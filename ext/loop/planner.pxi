@@ -5,7 +5,6 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcmp
 from wire_api cimport irs_layout
 
-from irsctl.model.design import merit
 from irsctl.model.errors import InputError
 
 
@@ -88,10 +87,10 @@ cdef class Planner:
         if moving.pattern == confirmed:
             self.guard.pays_at(confirmed, 0, 0, now)
             return moving
-        cdef double moving_merit = merit(tracker.design(), self.settings)
+        cdef double moving_merit = tracker.merit_of(moving)
         staying = tracker.plan(arrival, confirmed, confirmed)
         moving.solve_ns = staying.solve_ns = moving.solve_ns + staying.solve_ns
-        cdef double staying_merit = merit(tracker.design(), self.settings)
+        cdef double staying_merit = tracker.merit_of(staying)
         cdef int64_t pays_ns = self.guard.pays_at(moving.pattern, staying_merit, moving_merit, now)
         if self.min_gain and moving_merit <= staying_merit * (1 + self.min_gain):
             self.below_min_gain += 1

@@ -37,11 +37,12 @@ cdef extern from "<sched.h>" nogil:
     int sched_yield()
 
 cdef enum:
-    CHORES_NS = 100 * MS
+    SHORTEST_ROUND_NS = 20 * MS  # from one round of chores to the next
+    LONGEST_ROUND_NS = 100 * MS
     SLEPT_NS = 100_000  # a poll that took this long had to wait
     LONGEST_SPIN_NS = 2 * MS  # at a stretch, as a signal interrupts only a poll that sleeps
     LONG_TURN_NS = 1 * MS
-    MOST_REFUSALS = 32  # from one round of chores to the next
+    MOST_REFUSALS = 32  # in one round
     MOST_STEPS = 8  # in one turn: more than landing one pattern and sending the next takes
 
 cdef enum:
@@ -57,6 +58,7 @@ cdef class Loop:
     cdef Intake intake
     cdef Socket decisions
     cdef Backlog backlog
+    cdef Guard guard
     cdef object note_hold, refusals
     cdef int refusals_left
     cdef object last_published  # a repeat of it is neither logged nor recorded
@@ -66,10 +68,11 @@ cdef class Loop:
     cdef int polled_count
     cdef bint busy_poll
     cdef int64_t spin_ns, awake_until, suspended_ns
+    cdef int64_t queued_ns  # when the hold that began the last guard was given to libzmq
 
     def __init__(self, Intake intake not None, decisions, control_fd, process, note_hold):
         self.controller, self.board, self.intake = intake.controller, intake.controller.board, intake
-        self.backlog = self.controller.planner.backlog
+        self.backlog, self.guard = self.controller.planner.backlog, self.controller.planner.guard
         self.decisions, self.note_hold = Socket(decisions), note_hold
         self.estimates_fd, self.control_fd = intake.endpoint.socket.fileno(), control_fd
         self.busy_poll, self.spin_ns = process.busy_poll, process.spin_ns
@@ -110,7 +113,7 @@ cdef class Loop:
                 steps = self.act(now)
                 estimates = intake.socket.has_input()
             else:
-                estimates = estimates and intake.drain(now)
+                estimates = (estimates or now >= self.chores_ns) and intake.drain(now)
                 steps = self.act(now)
             self.publish_refusals()
             self.backlog.flush()
@@ -121,14 +124,23 @@ cdef class Loop:
             if requests:
                 requests = serve_request()
             if now >= self.chores_ns:
-                self.chores_ns, self.refusals_left = now + CHORES_NS, MOST_REFUSALS
+                self.begin_round(now)
                 do_chores(now)
                 estimates = requests = True  # reconnecting and long solves use up a socket's edge
+
+    cdef void begin_round(self, int64_t now) noexcept:
+        """Rounds are short enough for any pause that could make a waiting estimate stale to show."""
+        cdef int64_t span = self.controller.planner.stale_ns // 2
+        span = min(max(span, <int64_t>SHORTEST_ROUND_NS), <int64_t>LONGEST_ROUND_NS)
+        self.chores_ns, self.intake.socket.pause_ns, self.refusals_left = now + span, 2 * span, MOST_REFUSALS
 
     cpdef publish(self, message):
         cdef bytes frame = None
         if type(message) is DecisionFrame:
             self.decisions.send((<DecisionFrame>message).data, (<DecisionFrame>message).size)
+        elif type(message) is Hold and self.guard.guard_ns and not self.guard.held_ns:
+            frame, self.queued_ns = self.encode(message), monotonic_ns()
+            send_watched(self.decisions, frame)
         else:
             frame = self.encode(message)
             self.decisions.send(<const char *>frame, len(frame))
@@ -200,6 +212,8 @@ cdef class Loop:
         for _ in range(MOST_STEPS):
             if now >= board.due_ns:
                 board.service(now)
+            if self.guard.held_ns:
+                self.guard.left_ns = departed_ns if departed_ns >= self.queued_ns else now
             action = self.controller.step(now)
             if action is None:
                 return False

@@ -11,7 +11,7 @@ from irsctl._native.engine cimport Engine
 
 import numpy as np
 
-from irsctl.model.design import STATUSES
+from irsctl.model.design import STATUSES, merit
 from irsctl.model.errors import InputError, RunError
 
 
@@ -25,6 +25,7 @@ cdef class Tracker:
     cdef readonly object settings  # the engine's; for a sounding they have its blocks and δ
     cdef object fitted  # the planner's settings, from which those come
     cdef bytes mode
+    cdef bint maximises_ssr
     cdef object solving
     cdef Backlog backlog
     cdef object engine
@@ -40,6 +41,7 @@ cdef class Tracker:
     def __init__(self, settings, fitted, solving, Backlog backlog not None, learning=None):
         self.settings, self.fitted, self.mode = settings, fitted, settings.mode.encode()
         self.solving, self.backlog, self.learning = solving, backlog, learning
+        self.maximises_ssr = solving.maximises_ssr(settings)
         self.deltas = None if learning is None else learning.deltas
 
     cdef Plan plan(self, Arrival arrival, bytes pattern, bytes confirmed):
@@ -65,9 +67,11 @@ cdef class Tracker:
             self.learning.follow(self.engine, self.unlearnt.seq, self.unlearnt.received, stale_ns)
             self.deltas, self.unlearnt = self.learning.deltas, None
 
-    cdef object design(self):
-        """Return the design of the plan that has just been made."""
-        return self.direct.design() if self.last_design is None else self.last_design
+    cdef double merit_of(self, Plan latest) except? -1:
+        """Return what the settings maximise, for the plan that has just been made."""
+        if self.maximises_ssr:
+            return latest.ssr
+        return merit(self.direct.design() if self.last_design is None else self.last_design, self.settings)
 
     cdef bint takes_directly(self, Arrival arrival) noexcept:
         if self.direct is None or arrival.sounding is not None:

@@ -66,6 +66,11 @@ class Solving:
             self._tally.notices.append(warning)
 
     @staticmethod
+    def maximises_ssr(settings: Settings) -> bool:
+        is_plain_sum = settings.objective == "sum" and settings.weights is None and not settings.has_floors
+        return is_plain_sum and settings.mode not in ("sum-rate", "unknown-eve")
+
+    @staticmethod
     def is_long(settings: Settings, channel: Channel) -> bool:
         # With many antennas, the noise beams' worst case costs more than the elements do.
         size = channel.F * channel.M * max(channel.N * (channel.K + max(channel.E - 1, 0)), channel.M**2)

@@ -4,8 +4,9 @@ import random
 import numpy as np
 import pytest
 
-from irsctl import Channel, InputError, Settings
+from irsctl import Channel, InputError, Settings, Solver
 from irsctl.daemon import timing
+from irsctl.model.design import merit
 from irsctl.model.surface import varactor_states
 from irsctl.wire.messages import Decision, Estimate, Hold
 from tests.daemon.support import MS, TWO_BITS, Bench, as_message, assert_true, draw
@@ -104,6 +105,20 @@ def test_a_minimum_gain_keeps_the_pattern_unless_a_new_one_earns_it():
     slight = Bench(min_gain=1e-6)
     slight.decide(draw(0), 0)
     assert slight.board.sent
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"weights": [0.01, 5]}, {"objective": "max-min"}, {"mode": "sum-rate"}, {"min_rate": [0, 500]}],
+)
+def test_the_gain_is_in_what_the_settings_maximise(changes):
+    settings, channel = Settings(power_dbm=45, **changes), draw(1)
+    moving = merit(Solver(settings, bits=2).solve(channel), settings)
+    staying = merit(Solver(settings, bits=2).solve_beams(channel, bytes(16)), settings)
+    for share, sent in ((0.97, 1), (1.03, 0)):
+        bench = Bench(settings, min_gain=share * (moving / staying - 1))
+        bench.decide(channel, 0)
+        assert len(bench.board.sent) == sent
 
 
 def test_a_lost_board_gives_repeated_holds_and_no_decision_until_it_is_back():

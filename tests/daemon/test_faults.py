@@ -144,6 +144,38 @@ def test_with_a_guard_each_latch_follows_a_hold_by_that_long(emulated_board, sub
         assert {message["kind"] for message in earlier[-1:] + during} <= {"hold"}
 
 
+@pytest.mark.slow
+def test_the_guard_counts_from_when_the_hold_has_left_but_not_for_ever(emulated_board, tmp_path):
+    guard_ms, wide = 100, {"M": 64, "K": 8}
+    with (
+        daemon_in_thread(emulated_board, decisions=f"ipc://{tmp_path}/d") as client,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as stalled,
+    ):
+        stalled.linger, stalled.rcvhwm = 0, 1
+        stalled.subscribe(b"")
+        stalled.connect(client.decisions)
+        assert stalled.poll(PATIENCE_S * 1000)
+        for _ in range(200):  # of 4 kB each, which is more than a socket holds
+            decide(client, draw(0, **wide))
+        client.configure(guard_us=1000 * guard_ms)
+        latches = emulated_board.latches.count
+        client.start_sounding()
+        hold = next_hold(client, "probing")
+        (latch, *_) = until(lambda: emulated_board.latches.since(latches))
+    assert latch.latched_ns - hold.sent_ns >= 2 * guard_ms * MS
+
+
+@pytest.mark.slow
+def test_a_short_pause_counts_if_it_is_longer_than_stale_ms(make_daemon, tmp_path):
+    daemon = make_daemon(tmp_path / "board", stale_ms=40)
+    before = daemon.status().counters["pauses"]
+    daemon.process.send_signal(signal.SIGSTOP)
+    time.sleep(0.08)
+    daemon.process.send_signal(signal.SIGCONT)
+    daemon.wait_for(lambda status: status.counters["pauses"] > before, PATIENCE_S)
+
+
 def test_settings_and_channels_that_flatter_are_warned_of(emulated_board, caplog):
     with daemon_in_thread(emulated_board, delta=0.1) as client:
         until(lambda: "delta" in caplog.text and "ignore" in caplog.text)
