@@ -124,7 +124,7 @@ cdef class Intake:
     cdef shed_flood(self, int64_t now):
         self.behind_ns = self.behind_ns or now
         if now - self.behind_ns <= FLOODED_NS:
-            return self.socket.set_aside(KEPT_IN_BURST, now + SHORTEST_CATCH_UP_NS)
+            return self.socket.set_aside(KEPT_IN_BURST, now + LONGEST_CATCH_UP_NS)
         self.behind_ns = 0
         self.set_aside()
         if self.endpoint.connects:

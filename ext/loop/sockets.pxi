@@ -111,7 +111,7 @@ cdef enum:
     SETTLE_NS = 100 * MS  # for what waited in the kernel and at the sender to start coming
     LULL_NS = 2 * MS  # a gap this long ends that backlog
     LONGEST_DOUBT_NS = 1000 * MS
-    KEPT_BYTES = 1 << 26  # unless one message is larger
+    KEPT_BYTES = 1 << 24  # unless one message is larger
 
 
 @cython.final

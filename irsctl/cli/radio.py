@@ -38,7 +38,7 @@ def command(options: dict[str, Any], connection: dict[str, Any], as_json: JsonFl
 
     It answers probes from ZMQ PUB Sinks, and sets Multiply by Matrix through a ZMQ SUB Message Source.
     A hold, an expired decision and its own exit each send zeros. If it is killed or frozen, the last beams
-    stay on air.
+    stay on air. It serves one carrier, and sends zeros for a decision that has subcarriers.
 
     Example: irsctl radio --user tcp://127.0.0.1:5561 --eve tcp://127.0.0.1:5562 --beams tcp://127.0.0.1:5560
     """

@@ -145,8 +145,8 @@ class Bridge:
         if overtaken is not None and overtaken.index == probe.index:
             self._tell(
                 "problem",
-                "A probe timed out before enough settled readings had come: raise the daemon's "
-                "--sound-timeout-ms, or lower --average",
+                "A probe was repeated before enough settled readings had come. If that goes on, raise the "
+                "daemon's --sound-timeout-ms, or lower --average",
             )
         if not probe.toggle:
             self._tell_of_timing()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import threading
 import time
@@ -59,6 +60,7 @@ class Client:
         self._last_seq: int | None = None
         self._descriptor: int | None = None
         self._start()
+        _clients.add(self)
         # The others open on first use. A subscriber cannot: it would miss the answer to the first estimate.
         if decisions or not (estimates or control):
             try:
@@ -230,19 +232,25 @@ class Client:
         self._connection = Connection(self._keys)
         self._connected = False
         self._close_connection = weakref.finalize(self, self._connection.close)
+        self._close_connection.atexit = False
 
     def _live_connection(self) -> Connection:
-        inherited = self._connection
-        if inherited.is_closed:
+        if self._connection.is_closed:
             raise RunError("this client has been closed")
-        if inherited.pid != os.getpid():  # sockets and threads do not survive a fork
-            self._close_connection()
-            self._start()
-            if inherited.subscription is not None:
-                subscription = self._connection.subscribe(self.decisions)
-                if self._descriptor is not None:
-                    os.dup2(subscription.fileno(), self._descriptor, inheritable=False)
+        if self._connection.pid != os.getpid():
+            self._start_after_fork()
+        self._connection.user = threading.get_ident()
         return self._connection
+
+    def _start_after_fork(self) -> None:
+        """Sockets and threads do not survive a fork."""
+        was_subscribed = self._connection.subscription is not None
+        self._close_connection()
+        self._start()
+        if was_subscribed:
+            subscription = self._connection.subscribe_later(self.decisions)
+            if self._descriptor is not None:
+                os.dup2(subscription.fileno(), self._descriptor, inheritable=False)
 
     def _subscription(self) -> Subscription:
         return self._live_connection().subscribe(self.decisions)
@@ -272,6 +280,28 @@ class Client:
             f"no daemon answered at {address} within {self.timeout:g} s: "
             f"check that `irsctl daemon` is running there, and {keys}"
         )
+
+
+_clients: weakref.WeakSet[Client] = weakref.WeakSet()
+
+
+def _wake_event_loops() -> None:
+    """A forked child may wait on `fileno()` before it asks anything, and its parent may be gone."""
+    for client in list(_clients):
+        if client._descriptor is not None:
+            client._start_after_fork()
+
+
+def _close_idle_clients() -> None:
+    """Let last estimates out as the process ends, but take no socket from a thread that still runs."""
+    others = {thread.ident for thread in threading.enumerate()} - {threading.get_ident()}
+    for client in list(_clients):
+        if client._connection.user not in others:
+            client.close()
+
+
+os.register_at_fork(after_in_child=_wake_event_loops)
+atexit.register(_close_idle_clients)
 
 
 def _milliseconds(seconds: float) -> int:

@@ -16,6 +16,7 @@ class Connection:
 
     def __init__(self, keys: ClientKeys | None) -> None:
         self.pid = os.getpid()
+        self.user = threading.get_ident()  # the thread that used it last
         self.is_closed = False
         self.subscription: Subscription | None = None
         self.sender: Sender | None = None
@@ -26,8 +27,19 @@ class Connection:
 
     def subscribe(self, address: str) -> Subscription:
         if self.subscription is None:
-            self.subscription = Subscription(self._dialer, address)
-            self._start_tending()
+            subscription = Subscription(self._dialer, address)
+            try:
+                subscription.open()
+            except BaseException:
+                subscription.close()
+                raise
+            self.subscription = subscription
+        self._start_tending()
+        return self.subscription
+
+    def subscribe_later(self, address: str) -> Subscription:
+        """This starts no thread and opens no socket, so a child that never asks pays nothing."""
+        self.subscription = Subscription(self._dialer, address)
         return self.subscription
 
     def publish(self, address: str) -> Sender:
@@ -68,7 +80,7 @@ class Connection:
                 if part is not None:
                     part.close()
         elif self.subscription is not None:
-            self.subscription.close_descriptors()
+            self.subscription.doorbell.close()  # the sockets and the lock are the parent's
         self._dialer.context.destroy()  # in a forked child, pyzmq leaves the parent's sockets alone
 
     def _start_tending(self) -> None:

@@ -30,7 +30,7 @@ def whole(value: Any) -> Any:
 def _as_bytes(value: Any) -> Any:
     """Return a list of bytes, as Julia writes them, as bytes."""
     try:
-        return bytes(value) if type(value) is list else value
+        return bytes(map(whole, value)) if type(value) is list else value
     except (TypeError, ValueError):
         return value
 

@@ -1,16 +1,14 @@
 """A client's end of the decisions socket: the messages in order, and the decision in force."""
 
 import contextlib
-import os
-import selectors
 import threading
 from collections import deque
-from typing import Any
 
 import zmq
 
 from irsctl.model.errors import InputError
 from irsctl.wire.dialer import Dialer, Socket, has_input, now_ns
+from irsctl.wire.doorbell import Doorbell
 from irsctl.wire.lease import Lease
 from irsctl.wire.messages import OUTPUTS, Alive, Decision, Hold, Output, Probe, Refused
 
@@ -25,7 +23,10 @@ _MOST_REFUSALS = 1024
 
 
 class Subscription:
-    """Its owner reads the socket whenever it asks. Between those calls, another thread must call `tend`."""
+    """Its owner reads the socket whenever it asks. Between those calls, another thread must call `tend`.
+
+    The socket opens on `open`, or else when the owner first asks. Until then the doorbell rings.
+    """
 
     def __init__(self, dialer: Dialer, address: str) -> None:
         self.newest: Delivered | None = None
@@ -40,26 +41,30 @@ class Subscription:
         self._silence_ns = _RELEASED_SILENCE_NS
         self._started_ns = self._looked_ns = self._unseen_ns = self._heard_ns = self._read_ns = now_ns()
         self._sockets: tuple[Socket, Socket] | None = None  # the subscriber and its monitor
-        self._is_behind = self._is_undated = self._is_ringing = self._is_watched = False
-        # One descriptor stands for the sockets, which come and go, and for a bell that `tend` rings.
-        self._selector: Any = selectors.DefaultSelector()  # epoll or kqueue, which have a descriptor
-        self._bell, self._clapper = os.pipe()
-        self._selector.register(self._bell, selectors.EVENT_READ)
-        try:
-            self._open()
-        except BaseException:
-            self.close_descriptors()
-            raise
+        self._is_behind, self._is_undated, self._is_watched = True, False, False
+        self.doorbell = Doorbell()
 
     @property
     def has_heard(self) -> bool:
         return self._lease.run is not None
 
+    def open(self) -> None:
+        self._unseen_ns = self._heard_ns = now_ns()
+        # pyzmq's own name for it comes from a descriptor, which the socket before may have had.
+        monitor_address = f"inproc://monitor-{self._heard_ns}"
+        subscriber = self._dialer.socket(zmq.SUB)
+        subscriber.rcvhwm = 0  # a full queue would drop the newest, and a heartbeat behind one aborts libzmq
+        subscriber.subscribe(b"")
+        self._dialer.attach(subscriber, self._address)
+        self._sockets = subscriber, subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED, monitor_address)
+        for socket in self._sockets:
+            self.doorbell.watch(socket)
+
     def fileno(self) -> int:
         with self._lock:
             self._is_watched = True
             self._ring_if_needed()
-        return int(self._selector.fileno())
+        return self.doorbell.fileno()
 
     def in_force(self, discard: bool) -> Decision | None:
         """Read what has come, and return the decision in force. With `discard`, nothing stays queued."""
@@ -79,7 +84,7 @@ class Subscription:
         """Wait until something comes, though for one tick at the most, and read it."""
         with self._lock:
             if seconds > 0:
-                self._selector.select(min(seconds, TICK_S))
+                self.doorbell.wait(min(seconds, TICK_S))
             self._look()
 
     def take(self, seconds: float) -> Delivered | None:
@@ -112,13 +117,7 @@ class Subscription:
     def close(self) -> None:
         with self._lock:
             self._shut()
-            self.close_descriptors()
-
-    def close_descriptors(self) -> None:
-        """This is all that a forked child may do with its parent's subscription."""
-        self._selector.close()
-        os.close(self._bell)
-        os.close(self._clapper)
+            self.doorbell.close()
 
     def _in_force(self) -> Decision | None:
         now = now_ns()
@@ -130,14 +129,8 @@ class Subscription:
         return self._told
 
     def _ring_if_needed(self) -> None:
-        if not self._is_watched:
-            return
-        has_news = bool(self._queue) or self._is_behind or self._told is not self._in_force()
-        if has_news and not self._is_ringing:
-            os.write(self._clapper, b"!")
-        elif self._is_ringing and not has_news:
-            os.read(self._bell, 1)
-        self._is_ringing = has_news
+        if self._is_watched:
+            self.doorbell.ring(bool(self._queue) or self._is_behind or self._told is not self._in_force())
 
     def _note_time(self) -> None:
         before_ns, self._looked_ns = self._looked_ns, now_ns()
@@ -214,28 +207,16 @@ class Subscription:
         self._queued_bytes -= size
         return message
 
-    def _open(self) -> None:
-        self._unseen_ns = self._heard_ns = now_ns()
-        # pyzmq's own name for it comes from a descriptor, which the socket before may have had.
-        monitor_address = f"inproc://monitor-{self._heard_ns}"
-        subscriber = self._dialer.socket(zmq.SUB)
-        subscriber.rcvhwm = 0  # a full queue would drop the newest, and a heartbeat behind one aborts libzmq
-        subscriber.subscribe(b"")
-        self._dialer.attach(subscriber, self._address)
-        self._sockets = subscriber, subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED, monitor_address)
-        for socket in self._sockets:
-            self._selector.register(socket.fileno(), selectors.EVENT_READ)
-
     def _shut(self) -> None:
         if self._sockets is not None:
             sockets, self._sockets = self._sockets, None
             sockets[0].disable_monitor()
             for socket in sockets:
-                self._selector.unregister(socket.fileno())
+                self.doorbell.forget(socket)
                 socket.close(0)
         self._lease, self.newest, self._is_behind = Lease(), None, False
 
     def _reopen(self) -> None:
         self._shut()
         with contextlib.suppress(InputError):  # a bound address is free only a moment after its socket closes
-            self._open()
+            self.open()

@@ -3,6 +3,7 @@
 import gc
 import os
 import select
+import selectors
 import signal
 import subprocess
 import sys
@@ -147,13 +148,16 @@ def test_a_link_that_dies_in_silence_is_replaced_under_the_same_descriptor(daemo
 def test_a_forked_child_gets_decisions_on_the_same_descriptor_and_the_parent_still_does(daemon, client):
     descriptor = client.fileno()
     made = put_in_force(daemon, client, 1)
+    until(lambda: client.latest() and not is_readable(descriptor, 0.03))
     if not (child := os.fork()):
         status = 1
         try:
             signal.alarm(PATIENCE_S)
-            client.latest()
-            while not (is_readable(descriptor, 1) and client.latest() == made):
-                pass
+            assert is_readable(descriptor)  # or a child whose parent has gone would never ask
+            with selectors.DefaultSelector() as loop:
+                loop.register(descriptor, selectors.EVENT_READ)
+                while not (loop.select() and client.latest() == made):
+                    pass
             client.close()
             status = 0
         finally:
@@ -195,6 +199,33 @@ def test_a_frozen_transmitter_does_not_take_its_backlog_for_news(daemon):
             until(lambda: daemon.renew(last) or ask() == b"3000")
         finally:
             process.kill()
+
+
+_ENDING_PROGRAM = """
+import atexit, sys, threading, time
+atexit.register(time.sleep, 0.2)  # after the clients' own exit handler
+import irsctl
+transmitter, has_asked = irsctl.Client(decisions=sys.argv[1]), threading.Event()
+def transmit():
+    while True:
+        transmitter.latest(), has_asked.set(), time.sleep(0.001)
+threading.Thread(target=transmit, daemon=True).start()
+has_asked.wait()
+estimator = irsctl.Client(sys.argv[2], timeout=60)
+estimator.send_estimate(irsctl.Scenario(4, 16, 2).draw(0), 5)
+"""
+
+
+@pytest.mark.slow
+def test_a_program_that_just_ends_sends_its_last_estimate_and_upsets_no_thread(daemon):
+    with daemon.context.socket(zmq.XSUB) as listener:
+        listener.bind("tcp://127.0.0.1:*")
+        listener.send(b"\x01")
+        line = [sys.executable, "-c", _ENDING_PROGRAM, daemon.address, listener.last_endpoint.decode()]
+        with subprocess.Popen(line, stderr=subprocess.PIPE) as program:
+            assert listener.poll(PATIENCE_MS)
+            assert INPUTS.read(listener.recv()).seq == 5
+            assert (program.stderr.read(), program.wait()) == (b"", 0)
 
 
 def test_an_estimate_sent_as_the_next_daemon_starts_reaches_it(tmp_path, monkeypatch):

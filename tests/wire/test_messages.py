@@ -110,11 +110,9 @@ def test_a_stage_counts_only_the_rows_that_passed_it():
     }
 
 
-def as_another_language_writes(plain):
-    return {
-        key: float(value) if type(value) is int else list(value) if type(value) is bytes else value
-        for key, value in plain.items()
-    }
+def as_another_language_writes(plain, byte):
+    forms = {int: float, bytes: lambda value: list(map(byte, value))}
+    return {key: forms.get(type(value), lambda same: same)(value) for key, value in plain.items()}
 
 
 @pytest.mark.parametrize(
@@ -122,8 +120,9 @@ def as_another_language_writes(plain):
     [Estimate.of(Channel(G=G, users=USERS), 9, time_ns=2**60), Measurement.of(4, G, [1, 2])],
     ids=["estimate", "measurement"],
 )
-def test_whole_floats_and_lists_of_bytes_get_in(message):
-    foreign = as_another_language_writes(msgpack.unpackb(encode(message)))
+@pytest.mark.parametrize("byte", [int, float])
+def test_whole_floats_and_lists_of_bytes_get_in(message, byte):
+    foreign = as_another_language_writes(msgpack.unpackb(encode(message)), byte)
     assert encode(INPUTS.read(msgpack.packb(foreign))) == encode(message)
 
 
