@@ -14,7 +14,7 @@ FLAGS = {
         list[str], "The same for Eve. Repeat it for each of her antennas, or for several Eves.", tuple
     ),
     "reading": Flag(str, "power (the default): floats. free-phase or coherent: vectors of M complex values."),
-    "gain_db": Flag(float, "How far readings lie above the watts received for a watt sent. Default 0."),
+    "gain_db": Flag(float, "A power reading over the channel's power gain, in dB. Default 0."),
     "average": Flag(int, "The fewest settled readings that answer a probe. Default 4."),
     "settle_ms": Flag(float, "Discard readings for this long after each latch. Default: measure it."),
     "sound": Flag(

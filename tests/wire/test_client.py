@@ -269,9 +269,8 @@ def test_a_client_gets_the_next_daemons_first_decision_and_leaves_it_no_old_requ
 
 
 @pytest.mark.slow
-def test_the_sender_of_a_refused_estimate_is_told_why(make_daemon, emulated_board):
-    daemon = make_daemon(emulated_board, **PATIENT)
-    client, good = daemon.client(PATIENCE_S), draw(0)
+def test_the_sender_of_a_refused_estimate_is_told_why(served):
+    client, good = served, draw(0)
     client.receive_decision(client.send_estimate(good))
     cases = {"N is 8, but the board has 16": draw(0, N=8), "[Ee]ve": Channel(G=good.G, users=good.users)}
     for cause, channel in cases.items():

@@ -10,7 +10,7 @@ import pytest
 import zmq
 
 from irsctl.wire.messages import Decision, Estimate, encode
-from tests.daemon.support import PATIENCE_S, PATIENT, draw, until
+from tests.daemon.support import PATIENCE_S, PATIENT, daemon_in_thread, draw, until
 
 pytestmark = pytest.mark.slow
 
@@ -53,11 +53,8 @@ def test_what_waited_through_a_pause_is_not_taken_for_new(make_daemon, emulated_
     assert decided == {1, 2}
 
 
-def test_another_languages_estimate_is_decided_and_a_malformed_one_is_refused(
-    make_daemon, emulated_board, publish
-):
-    daemon = make_daemon(emulated_board, **PATIENT)
-    send, client = publish(daemon), daemon.client(PATIENCE_S)
+def test_another_languages_estimate_is_decided_and_a_malformed_one_is_refused(served, publish):
+    send, client = publish(served), served
     client.connect()
     lists = {key: list(PLAIN[key]) for key in ("G", "users", "eve")}
     for seq in range(2):
@@ -67,13 +64,13 @@ def test_another_languages_estimate_is_decided_and_a_malformed_one_is_refused(
         until(lambda: send(msgpack.packb(PLAIN | {"seq": 7, "M": 4.5})) or client.receive_decision(7))
 
 
-def test_vectors_that_gnu_radio_dropped_are_counted_and_named(make_daemon, emulated_board, publish):
-    daemon = make_daemon(emulated_board, gnuradio="M=4,N=16,K=2,G,users,eve", **PATIENT)
-    send = publish(daemon)
-    for offset in (5, 6, 507):
-        send(b"\xf0\x5f\x01" + struct.pack("<QQ", offset, 0) + PLAIN["G"] + PLAIN["users"] + PLAIN["eve"])
-    daemon.wait_for(lambda status: status.counters["vectors_dropped"] == 500 and status.decision)
-    until(lambda: "dropped 500 vectors" in daemon.log())
+def test_vectors_that_gnu_radio_dropped_are_counted_and_named(emulated_board, publish, caplog):
+    with daemon_in_thread(emulated_board, gnuradio="M=4,N=16,K=2,G,users,eve") as client:
+        send, vector = publish(client), PLAIN["G"] + PLAIN["users"] + PLAIN["eve"]
+        for offset in (5, 6, 507):
+            send(b"\xf0\x5f\x01" + struct.pack("<QQ", offset, 0) + vector)
+        until(lambda: (status := client.status()).counters["vectors_dropped"] == 500 and status.decision)
+        until(lambda: "dropped 500 vectors" in caplog.text)
 
 
 def test_a_flood_that_is_slow_to_read_is_shed_and_the_estimate_behind_it_is_decided(

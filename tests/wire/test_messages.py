@@ -47,7 +47,7 @@ def test_an_unknown_kind_is_ignored():
         (b"\x81\xa1x" + b"\x91" * 100_000, "not a MessagePack map"),
         (msgpack.packb(PLAIN | {"v": 2}), "v is 2"),
         (msgpack.packb(PLAIN | {"v": 2, "G": 1}), "v is 2"),
-        (msgpack.packb(PLAIN | {"G": [1.0]}), r"\$\.G"),
+        (msgpack.packb(PLAIN | {"G": [1.5]}), r"\$\.G"),
         (msgpack.packb({"v": 1, "kind": "estimate"}), "seq"),
         (msgpack.packb(PLAIN | {"M": 3}), "G has 48 bytes"),
         (msgpack.packb(PLAIN | {"K": 2**40}), "K is"),
