@@ -38,7 +38,7 @@ typedef struct {
     double deadline_us;    /* 0 for none */
     const double *noise;   /* K + 1, watts over the whole band */
     const double *weights; /* K */
-    const double *floors;  /* K, in bit/s/Hz */
+    const double *floors;  /* K, in bit/s/Hz; read only with has_floors */
     const double *table;   /* table_rows x states, complex; NULL for continuous phases */
     int table_rows, states;
 } irs_problem;

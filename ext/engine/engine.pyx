@@ -81,7 +81,7 @@ cdef class Engine:
         cdef int M = channel.M, N = channel.N, K = channel.K
         cdef cnp.ndarray noise = checked(settings.noise_w(K), float, (K + 1,))
         cdef cnp.ndarray weights = checked(settings.user_weights(K), float, (K,))
-        cdef cnp.ndarray floors = checked(settings.rate_floors(K), float, (K,)), table = None
+        cdef cnp.ndarray floors = None, table = None
         cdef Py_ssize_t F = channel.F, E = max(channel.E, 1)
         if any(deltas) and settings.mode != "outage" and not settings.is_basic(channel):
             raise InputError("a worst case needs one carrier and one Eve of one antenna: use mode 'outage'")
@@ -93,7 +93,9 @@ cdef class Engine:
         p.M, p.N, p.K, p.F, p.E = M, N, K, F, E
         p.eve_antennas = settings.eve_antennas if channel.has_eve else 1
         p.eve_cancels, p.max_min = settings.eve_cancels, settings.objective == "max-min"
-        p.floors, p.has_floors = reals(floors), floors.any()
+        if settings.has_floors:
+            floors = checked(settings.rate_floors(K), float, (K,))
+            p.floors, p.has_floors = reals(floors), floors.any()
         p.cascaded, p.has_eve = channel.buffers[0] is None, channel.has_eve
         p.mode, p.thorough = MODES.index(settings.mode), settings.effort == "thorough"
         p.method, p.round_to_complex64 = METHODS.index(settings.method), round_to_complex64

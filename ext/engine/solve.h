@@ -37,12 +37,13 @@ static irs_engine *create(const irs_problem *p, int noise_beams) {
     irs_engine *e = calloc(1, sizeof *e);
     if (!e) return NULL;
     e->problem = *p;
-    e->problem.noise = e->problem.weights = e->problem.floors = e->problem.table =
-        NULL; /* the caller's memory */
+    /* These are the caller's memory. */
+    e->problem.noise = e->problem.weights = e->problem.floors = e->problem.table = NULL;
     e->strategy = choose_strategy(p, 0);
     if (e->strategy == &ALGORITHM_1) e->problem.thorough = 0; /* it has one effort */
     list_receivers(&e->model.who, p, p->mode != IRS_UNKNOWN_EVE && p->mode != IRS_SUM_RATE);
-    prepare_utility(&e->utility, p->K, p->mode == IRS_UNKNOWN_EVE ? NULL : p->weights, p->floors, p->max_min);
+    prepare_utility(&e->utility, p->K, p->mode == IRS_UNKNOWN_EVE ? NULL : p->weights,
+                    p->has_floors ? p->floors : NULL, p->max_min);
 
     arena measured = {NULL, 0};
     take_engine(e, &measured, noise_beams);

@@ -22,7 +22,7 @@ typedef struct {
 /* Where a user cannot be served at all, max-min is taken over the rest, at this share of its value. */
 #define UNSERVED_SHARE 1e-3
 
-/* `weights` is NULL where all count alike. `floors` are in bits. */
+/* `weights` is NULL where all count alike, and `floors`, in bits, where there are none. */
 static void prepare_utility(utility *u, int users, const double *weights, const double *floors, int max_min) {
     u->kind = max_min ? MAX_MIN : SUM;
     u->users = users;
@@ -30,8 +30,8 @@ static void prepare_utility(utility *u, int users, const double *weights, const 
     for (int k = 0; k < users; k++) u->weight_scale = larger(u->weight_scale, weights ? weights[k] : 1);
     for (int k = 0; k < users; k++) {
         u->slope[k] = u->weight[k] = weights ? weights[k] / u->weight_scale : 1;
-        u->floor[k] = floors[k] * LN2;
-        if (floors[k] > 0) u->kind = SUM_WITH_FLOORS;
+        u->floor[k] = floors ? floors[k] * LN2 : 0;
+        if (u->floor[k] > 0) u->kind = SUM_WITH_FLOORS;
         u->wanted += u->weight[k] > 0;
         if (u->weight[k] > 0) u->least_weight = smaller(u->least_weight, u->weight[k]);
     }
