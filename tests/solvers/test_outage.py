@@ -196,7 +196,7 @@ def test_the_probability_of_any_promise(name):
         true = 1 - (1 - user_share) * (1 - eve_share)
         found = scored.break_probability(rates=coded, secrecy_rates=secret)
         assert ((found > 0.85 * true) & (found < (1.2 if channel.F == 1 else 1.7) * true)).all()
-    nominal = evaluate(channel, None, chosen.replace(mode="perfect", delta=0.02), **beams)
+    nominal = evaluate(channel, **beams, **changes, **UNIT)
     assert (scored.break_probability(nominal) > 0.95).all()
     assert not scored.break_probability(rates=np.zeros(channel.K)).any()
 

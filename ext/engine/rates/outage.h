@@ -66,6 +66,13 @@ static tilt resume_tilt(outage_model *o, listening at, int f, softening soft) {
 
 INLINE double tilt_cost(const tails *t) { return 45 + t->size * t->size * (3 + 0.5 * t->size); }
 
+/* The modelled cost of certifying that many streams. */
+static double certificate_cost(const model *m, int streams, int noise_beams) {
+    double size = streams + noise_beams, cube = size * size * size, listeners = 1 + m->who.eves;
+    if (m->F == 1) return listeners * streams * (1500 + 4 * cube);
+    return listeners * m->F * (padded(streams) / LANES) * (14000 + 30 * cube);
+}
+
 static vec pessimistic_ratio(outage_model *o, listening at, int f, softening soft, double *rest) {
     tails *t = &o->certificate.maker.tails;
     vec depth = splat(search_depth(o, at));

@@ -11,10 +11,21 @@ static double report_promise(irs_engine *e, const candidate *c) {
     return reported;
 }
 
+/* Brings a deadline forward by the time that the certificate will take. Returns the deadline to put back. */
+static double spare_time_for_certificate(irs_engine *e) {
+    double deadline_ns = e->budget.deadline_ns;
+    double needed = certificate_cost(&e->model, e->problem.K, e->rates.free.streams - e->problem.K);
+    e->budget.deadline_ns = larger(deadline_ns - needed, 0.2 * deadline_ns);
+    allow_time(&e->budget, 1);
+    return deadline_ns;
+}
+
 static void outage_from_cold(irs_engine *e, tracker *tracker) {
     reset_outage_model(&e->rates.outage);
     e->rates.outage.perfect_lag[e->pattern_given] = 0;
+    double deadline_ns = spare_time_for_certificate(e);
     robust_from_cold(e, tracker);
+    e->budget.deadline_ns = deadline_ns;
 }
 
 /* While the `perfect` design promises this much less than the best, it is followed only now and then. */
@@ -31,6 +42,7 @@ INLINE int perfect_is_due(const irs_engine *e, const tracker *tracker) {
 static void outage_from_warm(irs_engine *e, tracker *tracker, int effort) {
     double *lag = e->rates.outage.perfect_lag + e->pattern_given;
     candidate *best = &tracker->robust.best, *perfect = NULL;
+    double deadline_ns = spare_time_for_certificate(e);
     if (perfect_is_due(e, tracker)) perfect = follow_perfect(e, tracker, effort * (1 + (*lag >= FAR_LAG)));
     follow_robust(e, best, *lag < 0 ? 0 : effort + min_int(e->problem.N / 48, 8),
                   (*lag < 0 ? 2 : 4) * effort);
@@ -39,6 +51,7 @@ static void outage_from_warm(irs_engine *e, tracker *tracker, int effort) {
         keep_better(e, best, perfect, 0);
     }
     robust_beams(e, best);
+    e->budget.deadline_ns = deadline_ns;
 }
 
 /* The two alternatives take turns, which pays for the dearer certificate. */
@@ -58,12 +71,12 @@ static const strategy OUTAGE_SEARCH = {
     .report = report_promise,
 };
 
-/* Finds the `perfect` design, in part of the time, and leaves it out of the history. */
+/* Finds the `perfect` design, in most of the time, and leaves it out of the history. */
 static void start_from_joint(irs_engine *e, tracker *tracker) {
     const strategy *own = e->strategy;
     double deadline_ns = e->budget.deadline_ns;
     e->strategy = &JOINT_SEARCH;
-    e->budget.deadline_ns *= 0.5;
+    e->budget.deadline_ns *= 0.8;
     joint_from_cold(e, tracker);
     e->strategy = own;
     e->budget.deadline_ns = deadline_ns;
@@ -106,16 +119,15 @@ static void meet_promises(irs_engine *e, candidate *c, int at_least, int at_most
 
 static void joint_outage_from_warm(irs_engine *e, tracker *tracker, int effort) {
     int was_unmet = e->result.status == IRS_INFEASIBLE;
+    double deadline_ns = spare_time_for_certificate(e);
     joint_from_warm(e, tracker, effort);
     meet_promises(e, &tracker->main.best, 0, was_unmet ? 1 : 6);
+    e->budget.deadline_ns = deadline_ns;
 }
 
-static void joint_outage_from_cold(irs_engine *e, tracker *tracker) {
+static void refine_for_outage(irs_engine *e, tracker *tracker) {
     candidate *best = &tracker->main.best, *trial = &e->trial, *relaxed = wants_grid(e) ? &e->relaxed : NULL;
-    reset_outage_model(&e->rates.outage);
-    start_from_joint(e, tracker);
-    if (!best->count) return;
-    if (e->utility.kind == SUM || is_late(e)) appraise(e, best, OUTAGE_RATE);
+    if (e->utility.kind == SUM) appraise(e, best, OUTAGE_RATE);
     else calibrate(e, best, PROMISE_JITTER);
     double budget = joint_budget(e, best, OUTAGE_RATE) * (e->problem.thorough ? 10 : 1);
     double until = e->budget.work + budget;
@@ -136,6 +148,14 @@ static void joint_outage_from_cold(irs_engine *e, tracker *tracker) {
     joint_polish(e, best, OUTAGE_RATE);
     joint_unchanged(e, tracker);
     meet_promises(e, best, 1, 8);
+}
+
+static void joint_outage_from_cold(irs_engine *e, tracker *tracker) {
+    double deadline_ns = spare_time_for_certificate(e);
+    reset_outage_model(&e->rates.outage);
+    start_from_joint(e, tracker);
+    if (tracker->main.best.count && !is_late(e)) refine_for_outage(e, tracker);
+    e->budget.deadline_ns = deadline_ns;
 }
 
 static const strategy JOINT_OUTAGE_SEARCH = {
