@@ -149,7 +149,8 @@ class Subscription:
         if is_broken and not self._is_behind:
             while has_input(monitor):
                 monitor.recv_multipart()
-            self._lease, self.newest = Lease(), None
+            self._lease.disconnect()
+            self.newest = None
         if (self._is_undated and self._lease.run != 0) or self._is_silent():
             self._reopen()
         self._is_undated = False
@@ -214,7 +215,8 @@ class Subscription:
             for socket in sockets:
                 self.doorbell.forget(socket)
                 socket.close(0)
-        self._lease, self.newest, self._is_behind = Lease(), None, False
+        self._lease.disconnect()
+        self.newest, self._is_behind = None, False
 
     def _reopen(self) -> None:
         self._shut()

@@ -69,8 +69,8 @@ def test_a_backlog_is_as_old_as_it_is_even_if_nothing_came_before_it():
 
 def test_what_a_stalled_link_lets_through_is_old_although_it_has_only_just_come():
     lease = Lease()
-    read(lease, Hold(1, "stale", run=7, sent_ns=0), 0)
-    read(lease, decision(1, 10), 900)
+    read(lease, Hold(1, "stale", run=int(1e15), sent_ns=0), 0)  # as from the wire: equal, but not the same
+    read(lease, decision(1, 10, run=int(1e15)), 900)
     assert held(lease, 900) is None
 
 
@@ -87,7 +87,9 @@ def test_after_a_pause_only_a_message_of_the_last_moment_counts():
     read(lease, first, 0)
     lease.doubt(HERE + 300 * MS)
     assert held(lease, 300) is None
-    read(lease, renewal(first, 250), 301)
+    read(lease, renewal(first, 199), 300)
+    assert held(lease, 300) is None
+    read(lease, renewal(first, 201), 301)
     assert held(lease, 301) == 1
 
 
