@@ -22,7 +22,7 @@ class TiledBoard(Board):
     Where every tile can stage, none is told to latch until all hold their part of the pattern.
     """
 
-    def __init__(self, tiles: Mapping[str, Board], tile_columns: int = 1) -> None:
+    def __init__(self, tiles: Mapping[str, Board], tile_columns: int) -> None:
         super().__init__()
         self._names = [printable(port) for port in tiles]
         self._tiles = list(tiles.values())

@@ -27,22 +27,53 @@ class ScriptedTile(Board):
         self.confirmed, self.in_flight, self.ready = shown, None, True
 
 
-def test_a_pattern_that_one_tile_never_latched_is_not_confirmed():
-    obedient, deaf = ScriptedTile(), ScriptedTile()
-    board = TiledBoard({"a": obedient, "b": deaf})
+def switching():
+    """Return a surface of two tiles, which has been sent all ones."""
+    tiles = ScriptedTile(), ScriptedTile()
+    board = TiledBoard(dict(zip("ab", tiles, strict=True)), 1)
     board.service(0)
     board.send(b"\1\1\1\1", 0)
+    return board, *tiles
+
+
+def test_a_pattern_that_one_tile_never_latched_is_not_confirmed():
+    board, obedient, deaf = switching()
     obedient.finish(b"\1\1")
     deaf.finish(bytes(2))
     board.service(0)
     assert (board.confirmed, board.in_flight) == (b"\1\1\0\0", None)
 
 
+def test_the_old_pattern_outlasts_the_first_tiles_switch_by_20_ms_and_the_new_one_stays():
+    board, prompt, slow = switching()
+    prompt.finish(b"\1\1")
+    for now_ns, confirmed in ((10**9, bytes(4)), (10**9 + 19_999_999, bytes(4)), (10**9 + 20_000_000, None)):
+        board.service(now_ns)
+        assert (board.confirmed, board.ready) == (confirmed, False)
+    slow.finish(b"\1\1")
+    for _ in range(2):
+        board.service(2 * 10**9)
+        assert (board.confirmed, board.ready) == (b"\1\1\1\1", True)
+
+
+def test_tiles_that_have_given_up_can_be_sent_another_pattern():
+    board, lost, slow = switching()
+    lost.finish(None)
+    board.service(0)
+    assert (board.confirmed, board.in_flight, board.ready) == (None, b"\1\1\1\1", False)
+    slow.finish(b"\1\1")
+    board.service(0)
+    assert (board.confirmed, board.in_flight, board.ready) == (None, None, True)
+    lost.finish(bytes(2))
+    board.service(0)
+    assert board.confirmed == b"\0\0\1\1"
+
+
 def test_tiles_with_different_states_are_no_surface():
     tiles = {"a": ScriptedTile(), "b": ScriptedTile()}
     for tile, lossy in zip(tiles.values(), (-0.5, -0.9), strict=True):
         tile.info = BoardInfo("scripted", "", 2, 1, 2, reflections=np.array([1, lossy]))
-    board = TiledBoard(tiles)
+    board = TiledBoard(tiles, 1)
     board.service(0)
     assert (board.ready, board.confirmed, board.info) == (False, None, None)
     assert "different reflections" in board.problem

@@ -51,6 +51,12 @@ def test_a_map_of_another_surface_leaves_the_pattern_unknown(make_board):
         assert (board.ready, board.confirmed, board.info) == (False, None, None)
 
 
+def test_the_boards_own_problem_is_passed_on(tmp_path):
+    with closing(open_board(BoardConfig(port=str(tmp_path / "absent"), rotate=90))) as board:
+        board.service(0)
+        assert "does not exist" in board.problem
+
+
 def test_the_stored_sample_opens():
     assert load_wiring(str(SAMPLE)).tolist() == SERPENTINE
 
@@ -62,6 +68,7 @@ def test_the_stored_sample_opens():
         b"\xef\xbb\xbf0\t1\n3\t2",
         b"0,00;1,00\n3,00;2,00\n",
         b"0E+00,1E+00 # top\n3E+00,2E+00\n",
+        b"[0,1;\n3,2]",
         b'"1","2"\n"4","3"\n',
         b"   1.0000000e+00   2.0000000e+00\n   4.0000000e+00   3.0000000e+00\n",
     ],
@@ -71,11 +78,17 @@ def test_maps_as_people_save_them(tmp_path, data):
     assert load_wiring(str(tmp_path / "map")).tolist() == [[0, 1], [3, 2]]
 
 
+def test_a_comma_before_a_zero_is_decimal_only_among_semicolons(tmp_path):
+    (tmp_path / "map").write_text("1,0\n2,3")
+    assert load_wiring(str(tmp_path / "map")).tolist() == [[1, 0], [2, 3]]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "no rows of numbers"),
-        ("0,1\n1,3", "lacks element 2"),
+        ("0,1\n1,3", "lacks element 2: its 4 numbers must be 0 to 3"),
+        ("2,3\n4,5", "lacks element 1"),
         ("0,1\n2", "line 2 has 1 numbers"),
         ("0,1\n2,x", "line 2: 'x'"),
         ("0,1\n2,3.5", "line 2: '3.5'"),
