@@ -37,7 +37,8 @@ _SECONDS, _LAB_SECONDS = 5.0, 15.0
 # What the demo shows unless one of _OWN_EXPERIMENT is typed. δ leaves room for the drift too.
 _NOISY_WORLD = {"mode": "outage", "error": 0.1, "delta": 0.12}
 _OWN_EXPERIMENT = {"mode", "method", "delta", "eve_delta", "qos", "correlation", "sounding", "sound_reading"}
-_OWN_EXPERIMENT |= {"error", "eve_error", "error_model"}
+_OWN_EXPERIMENT |= {"error", "eve_error"}
+_IMPLY_OUTAGE = {"outage", "learn_delta", "sound_reading"}
 LAB_WORLD: dict[str, Any] = {"error": 0.1, "error_model": "gaussian", "elements": 64, "bits": 1}
 LAB_WORLD |= {"antennas": 4, "users": 2, "eves": 3, "subcarriers": 8, "rate": 100}
 LAB_REMEDIES = {"mode": "outage", "learn_delta": True, "guard_us": 2000}
@@ -76,7 +77,8 @@ def command(
     """Run the whole loop on an emulated board, and show the secrecy that it delivers.
 
     Unless you choose a mode, a method, an error, a correlation or a sounding, it shows a noisy world in mode
-    outage: --mode outage --error 0.1 --delta 0.12. --sound-reading and --learn-delta imply that mode too.
+    outage: --mode outage --error 0.1 --delta 0.12. --outage, --learn-delta and --sound-reading imply that
+    mode too.
 
     \b
     Example: irsctl demo --web
@@ -114,12 +116,7 @@ def _experiment(typed: dict[str, Any], lab: bool) -> dict[str, Any]:
         return {name: value for name, value in (LAB_WORLD | LAB_REMEDIES).items() if name not in left_out}
     if not typed.keys() & _OWN_EXPERIMENT:
         return _NOISY_WORLD
-    # Each of these finds out the error, and outage is the mode that makes the most of it.
-    return (
-        {"mode": "outage"}
-        if typed.keys() & {"sound_reading", "learn_delta"} and "method" not in typed
-        else {}
-    )
+    return {"mode": "outage"} if typed.keys() & _IMPLY_OUTAGE and "method" not in typed else {}
 
 
 class _Demo:
@@ -164,9 +161,7 @@ class _Demo:
         from irsctl.simulation.world import World, true_settings
 
         board, flags = self._board, dict(self._flags)
-        schedule = flags.pop(
-            "sound_every", 0
-        )  # set last, so that no sounding precedes the settings or the radio
+        schedule = flags.pop("sound_every", 0)  # set last, so that no sounding precedes the settings
         error_console.print(f"Starting an emulated {board.board} board and the daemon.")
         with tempfile.TemporaryDirectory(prefix="irsctl-demo-") as folder:
             port = spare_port(board.board, folder)

@@ -57,11 +57,16 @@ def serve(
         log_level="error",
         timeout_graceful_shutdown=1,
     )
-    threading.Thread(target=_watch, args=(client, view, interval_s, truth), daemon=True).start()
+    server = uvicorn.Server(config)
+    serving = threading.Thread(target=server.run, args=([listener],), daemon=True)
     # A shell starts background jobs with SIGINT ignored, and it is how the page ends.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt):
-        uvicorn.Server(config).run([listener])
+    serving.start()
+    # The client stays on this thread, where Ctrl-C cuts a request short before its socket is closed.
+    with contextlib.suppress(KeyboardInterrupt), client:
+        _watch(client, view, interval_s, truth)
+    server.should_exit = True
+    serving.join()
 
 
 def _watch(client: Client, view: View, interval_s: float, truth: Callable[[], Truth | None]) -> None:
