@@ -198,6 +198,8 @@ def _profiler(
         )
     if "rate" in load:
         check_range("rate", load["rate"], 1, 1_000_000)
+    if "correlation" in load:
+        check_range("correlation", load["correlation"], 0, 1)
     values = {
         name: SETTING_FLAGS[name].convert(value) if name in SETTING_FLAGS else value
         for name, value in daemon_flags.items()

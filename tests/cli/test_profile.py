@@ -8,10 +8,8 @@ import time
 import pytest
 from PIL import Image
 
-from irsctl import InputError
-from irsctl.cli.app import build
 from irsctl.simulation.scenario import Scenario
-from tests.cli.operating import irsctl, irsctl_json
+from tests.simulation.commands import ThreadedDaemon, irsctl, report_of, use_threads
 
 FAST_DRIFT = ("--correlation", 0.5, "--antennas", 4, "--users", 2)
 
@@ -24,8 +22,8 @@ def assert_ordered(figures):
 @pytest.mark.slow
 def test_a_slow_link_is_found_and_blamed(tmp_path):
     plot, trace = tmp_path / "plot.png", tmp_path / "trace.json"
-    report = irsctl_json(
-        *("profile", "--seconds", 1.5, "--baud", 4800, "--rate", 50, *FAST_DRIFT),
+    report = report_of(
+        *("profile", "--seconds", 1, "--baud", 4800, "--rate", 50, *FAST_DRIFT),
         *("--plot", plot, "--trace", trace, "--budget-us", 1e8, "--cpu", 60_000, "--web-address", 0),
     )
     stages = report["stages_us"]
@@ -41,7 +39,7 @@ def test_a_slow_link_is_found_and_blamed(tmp_path):
     assert 0 < report["write_call_us"]["count"] <= report["patterns"]  # some wait behind a keep-alive
     assert report["write_call_us"]["max"] < stages["encode_write"]["max"]
     assert 0 < report["send_call_us"]["max"] < stages["publish"]["max"]
-    assert report["to_wire_us"]["count"] == report["patterns"] < report["estimates"] <= 78
+    assert report["to_wire_us"]["count"] == report["patterns"] < report["estimates"] <= 52
     assert report["estimates"] == report["superseded"] + stages["transport"]["count"]
     assert report["estimates"] == report["answer_us"]["count"]
     assert report["within_budget"] is True
@@ -56,7 +54,8 @@ def test_a_slow_link_is_found_and_blamed(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_missed_budget_exits_with_1_after_the_report_on_a_port(make_board):
+def test_a_missed_budget_exits_with_1_after_the_report_on_a_port(make_board, monkeypatch):
+    use_threads(monkeypatch)
     board = make_board(board="opensourceris")
     done = irsctl(
         *("profile", "--seconds", 0.5, "--port", os.path.realpath(board.port), "--board", "opensourceris"),
@@ -69,38 +68,33 @@ def test_a_missed_budget_exits_with_1_after_the_report_on_a_port(make_board):
 
 
 @pytest.mark.slow
-def test_a_still_channel_gives_no_samples_and_so_meets_no_budget():
-    done = irsctl(
-        "profile",
-        *(
-            "--seconds",
-            0.2,
-            "--correlation",
-            1,
-            "--min-gain",
-            1,
-            "--budget-us",
-            1e8,
-            "--method",
-            "closed-form",
-        ),
-        status=1,
-    )
+def test_a_still_channel_gives_no_samples_and_so_meets_no_budget(monkeypatch):
+    use_threads(monkeypatch)
+    still = ("--correlation", 1, "--min-gain", 1, "--method", "closed-form")
+    done = irsctl("profile", "--seconds", 0.2, "--budget-us", 1e8, *still, status=1)
     assert "no sample" in done.stderr
     assert "Too few patterns" in done.stdout
     assert "closed-form" in done.stdout
 
 
+@pytest.fixture
+def openris_daemon(make_board):
+    """A daemon on a board that the relay cannot speak to."""
+    with ThreadedDaemon(make_board("tcp://127.0.0.1:0", board="openris").port, board="openris") as daemon:
+        yield daemon
+
+
 @pytest.mark.slow
-def test_watching_a_daemon_sends_it_nothing(running_daemon):
-    client, stop, sent = running_daemon.client(), threading.Event(), []
+def test_watching_a_daemon_sends_it_nothing(openris_daemon, monkeypatch):
+    use_threads(monkeypatch)
+    client, stop, sent = openris_daemon.client(), threading.Event(), []
     assert (
         "made no decision"
         in irsctl("profile", "--control", client.control, "--seconds", 0.1, status=1).stderr
     )
 
     def estimate():
-        for channel in Scenario(4, 16, 2, "rician").drift(0, 0.5):
+        for channel in Scenario(4, 256, 2, "rician").drift(0, 0.5):
             sent.append(client.send_estimate(channel, time_ns=time.time_ns()))
             if stop.wait(0.02):
                 return
@@ -108,14 +102,14 @@ def test_watching_a_daemon_sends_it_nothing(running_daemon):
     thread = threading.Thread(target=estimate)
     thread.start()
     try:
-        report = irsctl_json("profile", "--watch", "--control", client.control, "--seconds", 1)
+        report = report_of("profile", "--watch", "--control", client.control, "--seconds", 1)
     finally:
         stop.set()
         thread.join()
     assert_ordered(report["to_wire_us"])
     assert_ordered(report["relay_us"])
     assert (report["setup"]["source"], report["setup"]["M"]) == ("watched", 4)
-    running_daemon.wait_for(lambda status: status.counters["estimates"] == len(sent))
+    openris_daemon.wait_for(lambda status: status.counters["estimates"] == len(sent))
 
 
 @pytest.mark.parametrize(
@@ -132,7 +126,5 @@ def test_watching_a_daemon_sends_it_nothing(running_daemon):
         (("--port", "/no/such/port", "--elements", 4), "a port is given"),
     ],
 )
-def test_bad_input_is_named(flags, cause, monkeypatch):
-    monkeypatch.setattr("signal.signal", lambda *_: None)
-    with pytest.raises(InputError, match=cause):
-        build(("profile",))(["profile", *map(str, flags)], standalone_mode=False)
+def test_bad_input_is_named(flags, cause):
+    assert cause in irsctl("profile", *flags, status=2).stderr

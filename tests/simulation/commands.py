@@ -1,20 +1,48 @@
-"""irsctl's commands as real processes."""
+"""irsctl's commands in this process, with or without their children, as each process is slow to start."""
 
-import json
-import subprocess
-import sys
+from contextlib import ExitStack
+from types import SimpleNamespace
+from unittest import mock
 
-IRSCTL = [sys.executable, "-m", "irsctl"]
-
-
-def irsctl(*arguments, **options):
-    return subprocess.run([*IRSCTL, *map(str, arguments)], capture_output=True, text=True, **options)
+from irsctl.emulator import Emulator
+from irsctl.emulator.daemon import RunningDaemon
+from tests.daemon import support
 
 
-def report_of(*arguments, **options):
-    done = irsctl(*arguments, "--json", **options)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+def irsctl(*arguments, status=0):
+    with mock.patch("signal.signal"):  # its handlers would outlive it
+        return support.run_command(*arguments, status=status)
+
+
+def report_of(*arguments):
+    with mock.patch("signal.signal"):
+        return support.command_json(*arguments)
+
+
+class ThreadedDaemon(RunningDaemon):
+    """The same daemon on a thread. Unless `flags` say otherwise, it takes no stall for a fault."""
+
+    process = SimpleNamespace(poll=lambda: None)
+
+    def __init__(self, port, **flags):
+        self._stack, self._clients, self._operator, self._last_log = ExitStack(), [], None, ""
+        board = SimpleNamespace(port=port if isinstance(port, str) else port[0])
+        given = {name: value for name, value in flags.items() if value is not None}
+        client = self._stack.enter_context(support.daemon_in_thread(board, **given))
+        self.estimates, self.decisions, self.control = client.estimates, client.decisions, client.control
+
+    def stop(self):
+        while self._clients:
+            self._clients.pop().close()
+        self._stack.close()
+
+
+def use_threads(monkeypatch):
+    """Have the commands run their emulators and daemons on threads."""
+    for module in ("measure.latency.run", "emulator"):  # importers first, or they would keep the stand-in
+        monkeypatch.setattr(f"irsctl.{module}.emulator_process", Emulator)
+    for module in ("measure.upsets", "measure.latency.run", "emulator.daemon"):
+        monkeypatch.setattr(f"irsctl.{module}.RunningDaemon", ThreadedDaemon)
 
 
 def sockets_of(daemon):

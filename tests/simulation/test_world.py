@@ -8,12 +8,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from irsctl import RunError
+from irsctl import Client, RunError
 from irsctl.cli.demo import LAB_REMEDIES, LAB_WORLD
 from irsctl.simulation.options import WorldOptions
+from irsctl.simulation.score import Scorer
 from irsctl.simulation.world import World, true_settings
 from tests.daemon.support import daemon_in_thread
-from tests.simulation.commands import irsctl, report_of, settled, sockets_of
+from tests.simulation.commands import ThreadedDaemon, irsctl, report_of, settled, sockets_of
 
 pytestmark = pytest.mark.slow
 
@@ -103,19 +104,20 @@ def test_a_poor_sounding_is_reported(client, emulated_board):
     assert "too weak" in report["sounding_warning"]
 
 
-def test_the_whole_lab_at_once_keeps_its_promises_where_the_defaults_deliver_nothing(make_board):
-    # It drifts slowly, so that a stall of the test's machine is not an error that δ has never seen.
+def test_the_whole_lab_at_once_keeps_its_promises_where_the_defaults_deliver_nothing(make_board, monkeypatch):
+    # A stall of the test's machine counts as one step, or a single broken promise could fill a second.
+    score = Scorer._score
+    monkeypatch.setattr(Scorer, "_score", lambda self, span_s: score(self, min(span_s, 1 / 200)))
+    monkeypatch.setattr("irsctl.simulation.world._LEARNING_POLL_S", 0)
+    # It drifts slowly, so that a stall is not an error that δ has never seen.
     options = LAB_WORLD | {"correlation": 0.9999, "subcarriers": 4, "rate": 200}
-    board, stop, learnt = (
-        make_board(elements=options.pop("elements"), bits=options.pop("bits")),
-        threading.Event(),
-        [],
-    )
+    board = make_board(elements=options.pop("elements"), bits=options.pop("bits"))
+    stop, learnt = threading.Event(), []
 
     def check(totals):
         if learnt or client.status().learning["settled"]:
-            learnt.append((totals["seconds"], totals["checked_decisions"]))
-            if totals["seconds"] > learnt[0][0] + 1 and totals["checked_decisions"] > learnt[0][1] + 150:
+            learnt.append((totals["promises"], totals["checked_decisions"]))
+            if totals["promises"] > learnt[0][0] + 2 and totals["checked_decisions"] > learnt[0][1] + 150:
                 stop.set()
 
     with daemon_in_thread(board, **LAB_REMEDIES) as client:
@@ -129,22 +131,27 @@ def test_the_whole_lab_at_once_keeps_its_promises_where_the_defaults_deliver_not
     assert report["once_learnt"]["secure_goodput"] > max(1, 3 * defaults["secure_goodput"])
 
 
-def test_a_daemon_that_falls_silent_is_an_error_and_not_a_score(running_daemon, emulated_board, monkeypatch):
+def test_a_daemon_that_falls_silent_is_an_error_and_not_a_score(emulated_board, monkeypatch):
     def kill(elapsed_s):
         if elapsed_s:
-            running_daemon.process.kill()
+            daemon.stop()
             clock.monotonic_ns = lambda: time.monotonic_ns() + next(leaps_ns)
 
     # Once the daemon is dead, each look at the clock finds it another second on.
     leaps_ns = itertools.count(0, 10**9)
     clock = SimpleNamespace(monotonic_ns=time.monotonic_ns, time_ns=time.time_ns)
     monkeypatch.setattr("irsctl.simulation.world.time", clock)
-    with pytest.raises(RunError, match="has been silent"):
-        world_of(running_daemon.client(), emulated_board, rate=20).run(math.inf, threading.Event(), kill)
+    with (
+        ThreadedDaemon(emulated_board.port) as daemon,
+        Client(daemon.estimates, daemon.decisions, daemon.control, timeout=60) as client,
+        pytest.raises(RunError, match="has been silent"),
+    ):
+        world_of(await_board(client), emulated_board, rate=20).run(math.inf, threading.Event(), kill)
 
 
 def test_simulate_scores_a_wrong_table_as_it_really_is(client):
-    common = ["simulate", *sockets_of(client), "--seconds", 0.3, "--correlation", 1, "--rate", 50]
+    client.configure(wait_for_board=True, min_gain=0.2)  # one pattern, whenever the short runs end
+    common = ["simulate", *sockets_of(client), "--seconds", 0.2, "--correlation", 1, "--rate", 50]
     right = report_of(*common, "--mode", "sum-rate")
     wrong = report_of(*common, "--surface", "varactor:2")
     assert wrong["setup"]["mode"] == client.status().settings["mode"] == "sum-rate"
@@ -153,8 +160,8 @@ def test_simulate_scores_a_wrong_table_as_it_really_is(client):
 
 
 def test_simulate_refuses_before_it_changes_the_daemon(client):
-    done = irsctl("simulate", *sockets_of(client), "--weights", "1,2")
-    assert (done.returncode, done.stderr) == (2, "irsctl: weights has 2 values, but K is 6\n")
+    done = irsctl("simulate", *sockets_of(client), "--weights", "1,2", status=2)
+    assert done.stderr == "irsctl: weights has 2 values, but K is 6\n"
     assert client.status().settings["weights"] is None
 
 

@@ -2,13 +2,17 @@
 
 import http.client
 import json
+import signal
+import subprocess
 import time
 from types import SimpleNamespace
 
 import msgspec
 import pytest
+import zmq
 
 from irsctl import InputError, RunError
+from irsctl.emulator.process import command_line
 from irsctl.web import address
 from irsctl.web.address import HostCheck, listen, split
 from irsctl.web.child import PageProcess
@@ -47,6 +51,21 @@ def test_it_only_reads_answers_only_to_its_own_names_and_ends_with_its_parent():
         assert {msgspec.msgpack.decode(request)["kind"] for request in daemon.requests} == {"status"}
         page.process.stdin.close()
         assert page.process.wait(100) is not None
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_it_quietly_in_the_middle_of_a_request():
+    with zmq.Context() as context, context.socket(zmq.REP) as mute:
+        mute.linger = 0
+        control = f"tcp://127.0.0.1:{mute.bind_to_random_port('tcp://127.0.0.1')}"
+        line = command_line("status", {"control": control, "web_address": 0, "timeout": 2})
+        with subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as page:
+            try:
+                assert mute.poll(200_000)
+                page.send_signal(signal.SIGINT)
+                assert (page.communicate(timeout=100)[1], page.returncode) == (b"", 0)
+            finally:
+                page.kill()
 
 
 @pytest.mark.parametrize(
