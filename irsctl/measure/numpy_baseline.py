@@ -81,11 +81,11 @@ class _Iterate:
         margins = self.heard.margins(penalties)
         for _ in range(MOST_ITERATIONS):
             weights = self.links.weights if serve_all else served_weights(self.links.weights, margins)
-            before = weights @ margins
+            before = float(weights @ margins)
             self.step(weights, penalties)
             each_iteration(self)
             margins = self.heard.margins(penalties)
-            if settled(before, weights @ margins):
+            if settled(before, float(weights @ margins)):
                 return
 
     def step(self, weights: RealArray, penalties: tuple[float, float]) -> None:

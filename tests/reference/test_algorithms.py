@@ -66,6 +66,7 @@ def test_interference_constraints_are_exact_for_one_interferer():
 
 
 @pytest.mark.parametrize("form", [lambda channel: channel, as_cascaded])
+@pytest.mark.slow
 def test_exact_worst_case_never_falls_in_algorithm_3(form):
     links = Links(form(small_channel(1, N=16)), Settings(mode="robust", delta=0.05, eve_delta=0.04))
     start, convex = nominal_optimum(links), Convex()
@@ -84,6 +85,7 @@ def test_robust_beam_step_gains_without_the_safeguard():
     assert scored(links, _beam_step(_Bound(links, start), Convex())).ssr > scored(links, start).ssr + 0.1
 
 
+@pytest.mark.slow
 def test_power_never_rises_in_algorithm_4_and_every_iterate_meets_the_target():
     links = Links(small_channel(0), Settings(mode="unknown-eve", delta=0.05, power_dbm=30))
     _, *points = islice(algorithm_4(links, random_reflections(8, 0), Convex(), True), 5)

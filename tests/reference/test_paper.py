@@ -41,6 +41,7 @@ def test_reported_rates_are_those_of_the_design(changes):
         np.testing.assert_array_equal(design.reflection, reflection_of(settings.table, design.states))
 
 
+@pytest.mark.slow
 def test_solver_offers_it_as_a_method():
     channel = small_channel()
     assert irsctl.solve(channel, method="paper").ssr == solve_paper(channel, Settings())[0].ssr
@@ -115,6 +116,7 @@ def test_deadline_still_gives_a_valid_design(mode):
     assert design.rates.max() >= 0.5
 
 
+@pytest.mark.slow
 def test_robust_beats_the_perfect_design_in_the_worst_case():
     channel, robust = (
         small_channel(1),
@@ -136,6 +138,7 @@ def test_least_power_for_one_user_is_the_matched_filter():
     assert design.power_w == pytest.approx(settings.target_sinr / gain, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_unknown_eve_spends_the_rest_on_noise_and_never_looks_at_eve():
     channel, settings = as_cascaded(small_channel()), Settings(mode="unknown-eve", power_dbm=35)
     design = solve_paper(channel, settings, theta=FLAT)[0]
@@ -149,6 +152,7 @@ def test_unknown_eve_spends_the_rest_on_noise_and_never_looks_at_eve():
     assert blind.ssr is None
 
 
+@pytest.mark.slow
 def test_unknown_eve_serves_whom_it_can():
     channel = small_channel(K=3)
     channel = changed(channel, users=channel.users * [[1], [1e-3], [1]])

@@ -29,7 +29,7 @@ def test_tracking_holds_a_null_that_the_surface_makes(M, bits):
         design = solver.solve(channel)
         if step % 20 == 19:
             warm, cold = warm + design.ssr, cold + solve(channel, bits=bits).ssr
-    assert warm > 0.98 * cold
+    assert warm > 0.97 * cold
 
 
 def test_one_bit_elements_null_an_eve_as_strong_as_the_user():

@@ -19,6 +19,7 @@ def drifting(count, seed=0, **scenario):
 
 @pytest.mark.parametrize("model", ["paper", "rician"])
 @pytest.mark.parametrize("bits", [None, 1, 2])
+@pytest.mark.slow
 def test_tracking_keeps_the_cold_rate_in_few_iterations(model, bits):
     solver, warm, cold = Solver(bits=bits), [], []
     for step, channel in enumerate(drifting(2500, seed=2, model=model)):

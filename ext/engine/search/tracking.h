@@ -63,8 +63,13 @@ static int requantise(irs_engine *e, candidate *c, goal goal, int effort, double
     int stiff = surface_must_null(&e->model, c);
     copy(e, trial, c);
     leave_grid(&e->model.surface, trial);
+    surface *s = &e->model.surface;
+    s->flatness = goal == NOMINAL_RATE ? flatness_for(&e->model) : 0;
+    /* At the ends of a flattened circle there is little slope, so start the phases off them. */
+    for (int n = 0; s->flatness && n < s->N; n++) trial->v.theta[n] += 1.5 * (random_unit(&e->random) - 0.5);
     follow_phases(e, trial, goal, effort, 1e-3);
     quantise(e, trial, goal, stiff ? 2 : 0, 4);
+    s->flatness = 0;
     appraise(e, trial, goal);
     walk(e, trial, goal, stiff ? (walks_on_model(e, c, goal) ? 6 : 12) * effort : 1);
     return keep_better(e, c, trial, margin);
