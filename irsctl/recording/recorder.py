@@ -1,5 +1,6 @@
 """Writes a recording without ever stalling the loop."""
 
+import contextlib
 import os
 import stat
 import threading
@@ -191,4 +192,7 @@ def _create(path: Path, overwrite: bool) -> int:
     except OSError as error:
         raise InputError(f"cannot record to {path}: {error.strerror}") from None
     os.set_blocking(descriptor, True)
+    if stat.S_ISREG(os.fstat(descriptor).st_mode):
+        with contextlib.suppress(OSError):  # a file that is replaced may be another user's
+            os.fchmod(descriptor, 0o600)
     return descriptor

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from irsctl.model import cautions
+from irsctl.model.arrays import StateArray
 from irsctl.model.channel import Channel
 from irsctl.model.design import Design
 from irsctl.model.errors import InputError, RunError
@@ -69,11 +70,13 @@ class _Repeated:
 
     def bears_out(self, decision: Decision, states_checksum: int) -> bool:
         """Whether the beams give what they promised, which holds whatever else a replay cannot repeat."""
-        states = decision.states
+        states: StateArray | None = decision.states
         if decision.N != self.channel.N:  # sounded in blocks, whose states only an equal design can tell
             if self.design is None or fingerprint(self.design)[1] != states_checksum:
                 return True
             states = self.design.states
+        if states is None or self.settings.table is None:  # no daemon solves for continuous phases
+            return False
         reflection = reflection_of(self.settings.table, states)
         with cautions.silenced():
             scored = evaluate(self.channel, decision, self.settings, reflection=reflection)

@@ -127,8 +127,9 @@ def test_a_file_is_overwritten_only_when_asked(tmp_path):
     with pytest.raises(InputError, match="--overwrite"):
         Recorder(path)
     assert path.read_bytes() == before
+    path.chmod(0o644)
     Recorder(path, overwrite=True).close()
-    assert len(list(Recording(path))) == 1
+    assert (len(list(Recording(path))), path.stat().st_mode & 0o777) == (1, 0o600)
 
 
 def test_a_folder_and_a_cut_heading_are_refused(tmp_path):

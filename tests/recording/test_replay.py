@@ -1,7 +1,8 @@
 import csv
 import threading
 from contextlib import ExitStack
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, pairwise
 from pathlib import Path
 
 import msgspec
@@ -15,9 +16,9 @@ from irsctl.model.surface import ideal_states
 from irsctl.recording import format as recording
 from irsctl.recording.format import Estimate, Gap, Published, Recording
 from irsctl.recording.replay import Replay
-from irsctl.simulation.scenario import Scenario, as_cascaded
+from irsctl.simulation.scenario import Scenario, as_cascaded, with_noise
 from irsctl.wire import messages
-from tests.daemon.support import PATIENCE_S, command_json, daemon_in_thread, run_command, until
+from tests.daemon.support import PATIENCE_S, command_json, daemon_in_thread, decide, run_command, until
 
 SAMPLES = Path(__file__).parents[1] / "data/recordings"
 SCENARIO = Scenario(4, 16, 2, "rician")
@@ -42,7 +43,7 @@ def recorded(tmp_path_factory):
                 if condition(message):
                     return
 
-        def decide(channel):
+        def hear(channel):
             # A change of mode answers the last estimate again, so the next decision may not be this one's.
             seq = client.send_estimate(channel)
             listen_until(lambda message: getattr(message, "seq", None) == seq)
@@ -50,11 +51,11 @@ def recorded(tmp_path_factory):
         for changes in ({}, {"mode": "robust"}, {"mode": "unknown-eve"}):
             client.configure(**changes)
             for channel in islice(channels, 4):
-                decide(channel)
+                hear(channel)
             spoilt = messages.Estimate.of(channel, 99)
             spoilt.eve = messages.to_wire("eve", np.zeros(16)).tobytes()[:-4] + np.float32("nan").tobytes()
             client._send(spoilt)
-            decide(as_cascaded(next(channels)))
+            hear(as_cascaded(next(channels)))
         running.close()  # a pattern may still be in flight, with a decision to come
         listen_until(lambda message: getattr(message, "reason", None) == "stopped")
     return path, heard
@@ -66,10 +67,10 @@ def rewrite(source, target, change):
     return target
 
 
-def overstating(key):
+def overstating(key, by=0.01):
     def change(record):
         if isinstance(record, Published) and key in (fields := msgspec.msgpack.decode(record.message)):
-            record.message = msgspec.msgpack.encode(fields | {key: np.add(fields[key], 0.01).tolist()})
+            record.message = msgspec.msgpack.encode(fields | {key: np.add(fields[key], by).tolist()})
         return [record]
 
     return change
@@ -81,7 +82,7 @@ def test_every_decision_that_a_client_heard_is_reproduced(recorded):
     assert [pair.decision for pair in pairs] == heard
     assert {decision.mode for decision in heard} == {"perfect", "robust", "unknown-eve"}
     for pair in pairs:
-        assert pair.identical
+        assert (pair.identical, pair.excuse) == (True, "")
         assert np.array_equal(pair.design.W.astype(np.complex64), pair.decision.W)
         assert np.array_equal(pair.design.states, pair.decision.states)
 
@@ -98,10 +99,14 @@ def test_the_command_reports_and_writes_a_row_for_each_decision(recorded, tmp_pa
     path, heard = recorded
     report = command_json("replay", path, "--out", tmp_path / "rows.csv")
     assert report["reproduced"] == report["decisions"] == len(heard)
+    assert report["estimates"] == sum(isinstance(record, Estimate) for record in Recording(path))
     assert report["replayed"]["ssr"] == pytest.approx(np.mean([decision.ssr for decision in heard]))
+    changes = sum(one.pattern != other.pattern for one, other in pairwise(heard))
+    assert report["recorded"]["pattern_changes"] == report["replayed"]["pattern_changes"] == changes
     rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
     assert [float(row["replayed_ssr"]) for row in rows] == [decision.ssr for decision in heard]
     assert "the given power_dbm" in run_command("replay", path, "--power-dbm", 10).stdout
+    assert "ignore" in run_command("replay", path, "--mode", "perfect", "--delta", 0.1).stderr
     assert "weights has 3 values" in run_command("replay", path, "--weights", "1,2,3", status=2).stderr
     assert "the recording itself" in run_command("replay", path, "--out", path, status=2).stderr
 
@@ -117,6 +122,11 @@ def test_a_decision_that_its_estimate_does_not_explain_fails_the_replay(recorded
     assert len(set(factored)) == 12
     assert report["different"] >= len(factored)
     assert report["first_different_seq"] == 0
+
+
+def test_equal_rates_from_other_beams_are_not_the_same_decision(recorded):
+    for pair in Replay(Recording(recorded[0])):
+        assert not replace(pair, design=msgspec.structs.replace(pair.design, W=-pair.design.W)).identical
 
 
 def test_dropped_records_and_a_cut_are_told_and_are_no_failure(recorded, tmp_path):
@@ -194,7 +204,8 @@ def test_a_difference_with_a_known_cause_is_named(recorded, tmp_path, cause):
 
 
 @pytest.mark.parametrize(("version", "decisions"), [(1, 7), (2, 4)])
-def test_each_stored_sample_replays(version, decisions):
+def test_each_stored_sample_replays(version, decisions, monkeypatch):
+    monkeypatch.setattr("irsctl.recording.replay.SOLVER_REVISION", 0)  # another compiler rounds otherwise
     report = command_json("replay", SAMPLES / f"version-{version}.irsrec")
     assert (report["decisions"], report["different"], report["unread_bytes"]) == (decisions, 0, 0)
     assert report["replayed"]["ssr"] > 0.9 * report["recorded"]["ssr"]
@@ -214,3 +225,15 @@ def test_nothing_excuses_an_overstated_rate(recorded, tmp_path, key, excuse):
 
     report = command_json("replay", rewrite(recorded[0], tmp_path / "changed", change), status=1)
     assert report["different"] == len(recorded[1])
+
+
+@pytest.mark.parametrize("errors", [(0.2, 0.02), (0.02, 0.2)])
+def test_a_later_release_is_held_to_the_deltas_that_it_learnt(emulated_board, tmp_path, monkeypatch, errors):
+    rng, path = np.random.default_rng(0), tmp_path / "run"
+    with daemon_in_thread(emulated_board, record=str(path), mode="outage", learn_delta=True) as client:
+        for _ in range(6):
+            decide(client, with_noise(SCENARIO.draw(0), *errors, rng))
+    monkeypatch.setattr("irsctl.recording.replay.SOLVER_REVISION", recording.SOLVER_REVISION - 1)
+    for by, excused in ((-1e-6, True), (0.01, False)):
+        changed = rewrite(path, tmp_path / "changed", overstating("ssr", by))
+        assert [bool(pair.excuse) for pair in Replay(Recording(changed))] == [excused] * 6
