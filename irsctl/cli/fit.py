@@ -62,6 +62,7 @@ def command(
 
     check_outputs(out, plot, overwrite)
     table = _table(**reflections)
+    bits = (table.shape[-1] - 1).bit_length()
     eves = reading.pop("eve_column", ())
     if table.ndim == 2:
         reading.setdefault("elements", len(table))
@@ -75,12 +76,14 @@ def command(
     if plot is not None:
         estimate.plot(plot)
     if not estimate.usable:
-        raise InputError(f"{log} gives no channel: {estimate.diagnosis}")
+        raise InputError(
+            f"{log} gives no channel: {estimate.diagnosis}. It was read as {_as_read(logged, bits)}: "
+            "if that is wrong, see --bits and --unit"
+        )
     if out is not None:
         save_channel(out, estimate.channel)
     if estimate.diagnosis:
         error_console.print(f"Warning: {estimate.diagnosis}", soft_wrap=True)
-    bits = (table.shape[-1] - 1).bit_length()
     pattern = to_hex(fitted.best_states.tobytes(), bits)
     if as_json:
         read = {"file": out and str(out), "bits": bits, "columns": logged.columns, "units": logged.units}
@@ -116,15 +119,19 @@ def _sent(logged: "PowerLog", transmit_dbm: float | None) -> list[float]:
     return [10 ** (transmit_dbm / 10) / (1000 if unit == "w" else 1) for unit in logged.units]
 
 
-def _describe(logged: "PowerLog", fitted: "LogFit", bits: int, pattern: str) -> list[str]:
+def _as_read(logged: "PowerLog", bits: int) -> str:
     rows, elements = logged.states.shape
     columns = ", ".join(
         f"{name} as {_UNIT_WORDS[unit]}" for name, unit in zip(logged.columns, logged.units, strict=True)
     )
+    return f"{rows} rows of {elements} {bits}-bit elements, with {columns}"
+
+
+def _describe(logged: "PowerLog", fitted: "LogFit", bits: int, pattern: str) -> list[str]:
     errors = ", ".join(f"{error:.2f}" for error in fitted.held_out_db)
     whose = f" for {logged.columns[0]}" * (len(logged.columns) > 1)
     return [
-        f"Read {rows} rows of {elements} {bits}-bit elements, with {columns}.",
+        f"Read {_as_read(logged, bits)}.",
         f"Fitted {len(fitted.groups)} elements or groups, and the direct path.",
         f"Error on {fitted.estimate.spare} rows held out: {errors} dB rms.",
         f"Best pattern{whose}: {pattern}",

@@ -21,7 +21,10 @@ CAUSES = {
     "moving": "repeated probes agree when close in time but not when far apart, so the channel is probably "
     "moving. Keep the scene still, or sound faster with larger groups or a higher baud rate",
     "model": "repeated probes agree, but the surface does not act as its table says. Check the table, its "
-    "frequency, and whether the receiver saturates or changes its gain",
+    "frequency, whether the receiver saturates or changes its gain, and that amplitudes and powers are not "
+    "mixed up",
+    "spike": "one reading is far above all the others, so it is probably wrong. Delete it from a log, or "
+    "sound again without the interference",
     "noise": "even back-to-back repeats differ, so the pilots are probably too weak, or miss the surface. "
     "Use longer or stronger pilots, or larger groups",
     "unmoved": "the readings are constant, whatever the probe, so the radio probably sends zeros or an old "
@@ -117,6 +120,12 @@ def clipped(readings: Readings) -> Mask:
     values = readings.values[distinct]
     sizes, parts = np.abs(values), np.maximum(np.abs(values.real), np.abs(values.imag))
     return _piles_up(sizes.max(axis=2)) | _piles_up(parts.max(axis=2)) | _piles_up(-sizes.max(axis=2))
+
+
+def spiked(values: ComplexArray) -> Mask:
+    """Return the links whose greatest reading is more than 10 dB above the next."""
+    second, first = np.sort((np.abs(values) ** 2).sum(axis=2), axis=0)[-2:]
+    return np.asarray(first > 10 * second)
 
 
 def mean_power(values: ComplexArray) -> RealArray:

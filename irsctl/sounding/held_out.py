@@ -191,6 +191,8 @@ def _choose_held_out(repeats: Indices, unknowns: int) -> Mask:
 def _unexplained_by_a_constant(values: ComplexArray, held_out: Mask) -> RealArray:
     """Return the held-out error power of a channel that no pattern changes, for L×P×M values."""
     seen = values[:, ~held_out]
-    constant = align(seen, strongest_direction(seen)[:, None]).mean(axis=1)
+    aligned = align(seen, strongest_direction(seen)[:, None])
+    # One wild reading would spoil a mean, and then any fit would look good beside it.
+    constant = np.median(aligned.real, axis=1) + 1j * np.median(aligned.imag, axis=1)
     unexplained = turned_error(values[:, held_out].swapaxes(0, 1), constant[None])
     return np.asarray(unexplained + 1e-12 * mean_power(values.swapaxes(0, 1)) + np.finfo(float).tiny)

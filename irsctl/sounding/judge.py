@@ -16,6 +16,8 @@ from irsctl.sounding.readings import Mask, Readings
 _EXPLAINED = 6.0
 # A strong direct path brings its jitter with it, so a good fit can have a high misfit, if that is all noise.
 _FAINT_MISFIT, _LOST_MISFIT = 0.8, 0.9
+# If no repeats measure the noise, allow for a jitter of 0.3 dB and a floor 30 dB under the strongest user.
+_USUAL_NOISE = 1e-3
 _WEAK = 0.03  # of the strongest user's power
 
 
@@ -24,13 +26,19 @@ class Judge:
 
     def __init__(self, blocks: Blocks, readings: Readings) -> None:
         self._blocks, self._readings, self._repeats = blocks, readings, Repeats(readings.states)
-        self._noise = np.zeros(readings.values.shape[1])
+        self._has_few = len(readings.values) < PROBES_PER_BLOCK * len(blocks.live)
+        self._powers = diagnosis.mean_power(readings.values)
+        self._strongest = self._powers[readings.layout.user_links].max()
         if self._repeats.near:
             near, every = (
                 diagnosis.noise_between(pairs, readings.values, turn=True)
                 for pairs in (self._repeats.near, self._repeats.pairs)
             )
             self._noise = np.minimum(every, 2 * near)  # what only far pairs show is drift, and not noise
+        elif self._has_few:
+            self._noise = np.zeros_like(self._powers)
+        else:
+            self._noise = _USUAL_NOISE * (self._powers + self._strongest)
 
     def unexplained(self, misfits: RealArray, errors: RealArray) -> Mask:
         """Return the links that fit poorly, and by more than their noise accounts for."""
@@ -49,10 +57,10 @@ class Judge:
         if not poor.any():
             return fit
         # A receiver that hears little but its direct path is known well enough, though the surface is lost.
-        powers = diagnosis.mean_power(values)
+        powers = self._powers
         unknown = lost & (errors > POOR_MISFIT**2 * powers)
         # So is one that hears next to nothing, provided that δ says so.
-        is_weak = powers < _WEAK * powers[users].max()
+        is_weak = powers < _WEAK * self._strongest
         useless = (unknown & ~is_weak) | (unexplained & (misfits > USELESS_MISFIT))
         failed = bool(useless.any() or lost[users].all())
         blamed = next(links for links in (useless, unexplained, poor) if links.any())
@@ -61,9 +69,10 @@ class Judge:
 
     def _cause(self, links: Mask, errors: RealArray) -> str:
         values = self._readings.values
+        if diagnosis.spiked(values[:, links]).all():
+            return "spike"
         cause = diagnosis.likely_cause(self._repeats, values[:, links], errors[links], free_phase=True)
-        has_few = len(values) < PROBES_PER_BLOCK * len(self._blocks.live)
-        return "few" if has_few and cause in ("model", "unknown") else cause
+        return "few" if self._has_few and cause in ("model", "unknown") else cause
 
     def _widened(self, fit: Fit, errors: Errors, spreads: RealArray) -> Errors:
         """Return `errors`, with room for an effective channel that is off by `spreads` at each antenna."""

@@ -1,7 +1,7 @@
 """What a log of patterns and powers says: a channel, its error, its best pattern, and what it cannot tell."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ from irsctl.model.arrays import ComplexArray, RealArray, StateArray
 from irsctl.model.errors import InputError
 from irsctl.sounding.blocks import Blocks
 from irsctl.sounding.estimator import ChannelEstimate, one_thread
+from irsctl.sounding.fit import Fit
 from irsctl.sounding.held_out import PROBES_PER_BLOCK, HeldOutFit
 from irsctl.sounding.power import Power
 from irsctl.sounding.readings import Layout, Readings
 
 _LEAST_ROWS = 8
 _DIRECTIONS = 1024
+_LEAST_RUNS = 8  # of three neighbours, to test a guess on
 _LISTED = 8  # element numbers in a sentence
 
 
@@ -62,13 +64,17 @@ def fit_log(states: StateArray, powers: RealArray, users: int, table: ComplexArr
     with one_thread():
         fitter = HeldOutFit(blocks, readings, thorough=True)
         fit = Power.judged(fitter, blocks, readings)
+    fit, guessed = _guess_unmoved(fit, groups, unmoved, reflections[0])
     estimate = ChannelEstimate.of(fit, Power.reading, blocks, readings)
     predicted = np.abs(fit.predicted[fit.held_out, :, 0]) ** 2
     errors = _decibels(predicted, powers) - _decibels(powers[fit.held_out], powers)
     best, best_power = _best_pattern(fit.cascaded[0, :, 0], fit.direct[0, 0], blocks, states)
     levels = np.array([best_power, powers[:, 0].mean(), powers[:, 0].max()])
     best_db, mean_db, best_row_db = _decibels(levels, powers).tolist()
-    limits = [*_limits_of_patterns(groups, unmoved, fitter, blocks), *_limits_of_rows(states, best, fitter)]
+    limits = [
+        *_limits_of_patterns(groups, unmoved, guessed, fitter, blocks),
+        *_limits_of_rows(states, best, fitter),
+    ]
     held_out_db = np.sqrt((errors**2).mean(axis=0)).tolist()
     return LogFit(estimate, groups, unmoved, held_out_db, best, best_db, mean_db, best_row_db, limits)
 
@@ -84,6 +90,31 @@ def _group_elements(reflections: ComplexArray) -> tuple[list[list[int]], list[in
         else:
             unmoved.append(element)
     return list(groups.values()), unmoved
+
+
+def _guess_unmoved(
+    fit: Fit, groups: list[list[int]], unmoved: list[int], logged: ComplexArray
+) -> tuple[Fit, list[int]]:
+    """Return `fit` with a channel for each unmoved element between two that move, and those elements.
+
+    A wave from a few directions changes steadily along the surface, so an element is close to a fixed blend
+    of its two neighbours. The blend is learnt from the elements that move, and is used only for a receiver
+    for which it explains half of their power. No logged pattern's prediction changes.
+    """
+    group_of = {element: index for index, group in enumerate(groups) for element in group}
+    between = [at for at in range(len(logged)) if at - 1 in group_of and at + 1 in group_of]
+    wanted = np.intersect1d(between, unmoved).astype(int)
+    # Elements of one group are equal by construction, so they are no evidence.
+    runs = {tuple(group_of[at + step] for step in (-1, 0, 1)): at for at in between if at in group_of}
+    known = np.array([at for run, at in runs.items() if len(set(run)) == len(run)], int)
+    cascaded, guessed = fit.cascaded.copy(), []
+    for channel in cascaded[:, :, 0] if len(known) >= _LEAST_RUNS else ():
+        neighbours = np.column_stack([np.roll(channel, 1), np.roll(channel, -1)])
+        blends = neighbours @ np.linalg.lstsq(neighbours[known], channel[known])[0]
+        unexplained = np.sum(np.abs(blends - channel)[known] ** 2) / (len(known) - 2)
+        if unexplained < np.mean(np.abs(channel[known]) ** 2) / 2:
+            channel[wanted], guessed = blends[wanted], wanted.tolist()
+    return replace(fit, cascaded=cascaded, direct=fit.direct - logged @ (cascaded - fit.cascaded)), guessed
 
 
 def _best_pattern(
@@ -105,7 +136,7 @@ def _best_pattern(
 
 
 def _limits_of_patterns(
-    groups: list[list[int]], unmoved: list[int], fitter: HeldOutFit, blocks: Blocks
+    groups: list[list[int]], unmoved: list[int], guessed: list[int], fitter: HeldOutFit, blocks: Blocks
 ) -> Iterator[str]:
     if joint := [group for group in groups if len(group) > 1]:
         yield (
@@ -115,9 +146,11 @@ def _limits_of_patterns(
         )
     if unmoved:
         yield (
-            f"{len(unmoved)} elements never move ({_some(unmoved)}). They count as part of the direct path, "
-            "so keep them as they are in the log."
+            f"Some elements never move ({_some(unmoved)}). The log cannot tell them from the direct path, so "
+            "keep them as they are in it."
         )
+    if guessed:
+        yield f"For {len(guessed)} of those, the file's channel is a guess from the two neighbours."
     if (rank := fitter.regressors.rank) < len(groups):
         yield (
             f"The rows move {len(groups)} elements or groups in only {rank} independent ways, so the log "

@@ -48,7 +48,7 @@ class Regressors:
         strengths, self.axes = np.linalg.eigh(centred.conj().T @ centred)
         self.strengths = np.where(strengths > 1e-10 * strengths[-1], strengths, 0.0)
         self.rank = int(np.count_nonzero(self.strengths > 1e-20))
-        self.scores = centred @ self.axes
+        self.scores = centred @ self.axes * (self.strengths > 0)  # or clean readings would fit rounding
         self._adjoint = self.scores.conj().T
 
     def project(self, values: RealArray) -> RealArray:

@@ -195,6 +195,16 @@ def test_the_held_out_probes_are_not_seen_by_the_fit_that_they_judge():
     assert np.median(abs(predicted[0] - predicted[1])) < 0.01
 
 
+@pytest.mark.parametrize(("probes", "usable"), [(300, True), (250, False)])
+def test_the_jitter_of_a_strong_direct_path_is_no_poor_fit_though_no_probe_repeats(probes, usable):
+    channel, rng = true_channel(64, 1, 1, seed=1), np.random.default_rng(0)
+    patterns = rng.integers(0, 2, (probes, 64), np.uint8)
+    powers = np.array(list(map(lab_radio(channel, BOARD, "power"), patterns)))
+    estimate = irsctl.estimate_channel(patterns, powers[:, :1], powers[:, 1], surface=BOARD, reading="power")
+    assert estimate.misfit > 0.5
+    assert (estimate.usable, estimate.cause) == (usable, "" if usable else "few")
+
+
 def test_too_few_probes_are_named():
     _, patterns, powers = logged("power", count=50, N=32)
     estimate = estimate_channel(patterns, powers[:, :2, 0], surface=BOARD, reading="power")

@@ -56,6 +56,22 @@ def test_elements_that_move_together_or_never_are_named_and_kept_so(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_wave", [True, False])
+def test_an_unmoved_element_is_guessed_only_if_neighbours_predict_each_other(tmp_path, is_wave):
+    cascade = 1e-3 * np.exp(0.9j * np.arange(16)) if is_wave else CASCADE
+    states, out = RANDOM | (np.arange(16) == 6), tmp_path / "channel.npz"
+    log = write_log(tmp_path / "log.csv", states, power_db(states, cascade))
+    report = command_json("fit", log, "--out", out, "--frequency-ghz", 5.53)
+    channel, tried = irsctl.load_channel(out), RANDOM if is_wave else states
+    predicted = [20 * np.log10(abs(channel.effective(BOARD[row])[0, 0])) for row in tried]
+    assert np.quantile(abs(predicted - power_db(tried, cascade)), 0.9) < 0.1
+    assert (
+        (abs(channel.cascaded_users[0, 6, 0]) > 1e-12) == ("a guess" in " ".join(report["limits"])) == is_wave
+    )
+    assert report["best_states"][6] == 1
+
+
+@pytest.mark.slow
 def test_a_greedy_log_is_fitted_with_a_warning_that_it_is_too_short(tmp_path):
     cascade, states, rows = noise(np.random.default_rng(2), 48, 1e-4), np.zeros(48, int), []
     for step in range(96):
@@ -82,7 +98,8 @@ def test_a_user_and_an_eve_make_a_channel_of_gains(tmp_path):
     [
         (RANDOM, np.full(120, -50.0), "constant"),
         (RANDOM, np.minimum(power_db(RANDOM), np.median(power_db(RANDOM))), "clipped"),
-        (RANDOM, power_db(RANDOM)[::-1], "poor fit"),
+        (RANDOM, power_db(RANDOM)[::-1], "1-bit elements, with column 2 as dB: if that is wrong"),
+        *((RANDOM, power_db(RANDOM) * (np.arange(120) != row), "far above all") for row in (7, 119)),
         (RANDOM[:5], power_db(RANDOM[:5]), "5 rows"),
         (RANDOM * 0, power_db(RANDOM), "same in every row"),
     ],

@@ -153,6 +153,33 @@ def test_the_schedule_starts_with_the_board_and_counts_from_each_end():
     assert play(bench, draw(1))[-1].seq == 2
 
 
+def test_no_sounding_is_due_while_the_board_is_away_or_a_pattern_waits_to_go_back():
+    bench = Bench()
+    sounder = bench.controller.sounder
+    assert sounder.is_due(bench.now)
+    sounder.restore = bytes(16)
+    assert not sounder.is_due(bench.now)
+    sounder.restore = None
+    bench.board.lose()
+    assert not sounder.is_due(bench.now)
+
+
+def test_a_caller_waits_for_the_solver_while_the_board_is_busy_but_not_once_it_is_lost():
+    bench = Bench()
+    sounder, board = bench.controller.sounder, bench.board
+    sounder.start({}, bench.now)
+    while sounder.session is not None:
+        if isinstance(action := sounder.step(bench.now), Probe):
+            answer(bench, action, draw(0))
+        elif isinstance(action, bytes):
+            board.send(action, bench.now)
+            board.latch()
+    board.send(bytes(16), bench.now)
+    assert sounder.progress().state == "probing"
+    board.lose()
+    assert sounder.progress().state == "done"
+
+
 @pytest.mark.parametrize("mode", ["robust", "outage"])
 def test_the_sounded_delta_is_used_unless_the_daemon_keeps_its_own(mode):
     promised = []
