@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from irsctl.boards.patterns import draw_grid
+from irsctl.emulator.process import command_line
 from irsctl.simulation.scenario import Scenario
-from tests.cli.operating import command_line
 from tests.daemon.support import command_json, daemon_in_thread, decide, run_command, until
 
 
@@ -48,7 +48,7 @@ def test_a_hold_shows_its_cause_as_plain_text(running):
 @pytest.mark.slow
 def test_watch_outlives_the_daemon_and_ends_on_ctrl_c(deciding, running):
     client, decision = deciding
-    line = command_line("status", "--watch", "--json", "--timeout", 1, "--control", client.control)
+    line = command_line("status", {"watch": True, "json": True, "timeout": 1, "control": client.control})
     with subprocess.Popen(line, stdout=subprocess.PIPE) as watcher:
         try:
             reports = map(json.loads, watcher.stdout)
