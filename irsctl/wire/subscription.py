@@ -106,8 +106,7 @@ class Subscription:
         if not self._lock.acquire(blocking=False):
             return TICK_S
         try:
-            if now_ns() - self._looked_ns > TICK_S * 1e9 / 2 or self._told is not self._in_force():
-                self._look()
+            self._look()
             self._ring_if_needed()
             left_s = (self._lease.expires_ns - now_ns()) / 1e9
             return min(left_s, TICK_S) if left_s > 0 else TICK_S

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 
+import msgspec
 import pytest
 import zmq
 
@@ -67,6 +68,20 @@ def test_a_hold_behind_another_message_is_not_missed(daemon, client, between):
     daemon.say(Hold(1, "stale", run=7))
     assert client.receive().reason == "stale"
     assert client.latest() is None
+
+
+def test_the_answer_to_an_estimate_is_its_own_settled_decision_or_else_the_hold(daemon, client):
+    put_in_force(daemon, client, 1)
+    other, settled = decision(2, clock_ms()), decision(3, clock_ms())
+    for message in (other, msgspec.structs.replace(settled, switching=True), settled):
+        daemon.say(message)
+    assert client.receive_decision(3) == settled
+    hold = Hold(1, "board-lost", "it is unplugged", run=7)
+    (later := threading.Timer(0.1, daemon.say, [hold])).start()
+    assert client.receive() == hold
+    later.join()
+    with pytest.raises(RunError, match="holds: it is unplugged"):
+        client.receive_decision(4, timeout=0)
 
 
 def test_a_message_that_cannot_be_read_voids_the_decision(daemon, client):

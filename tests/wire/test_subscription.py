@@ -102,6 +102,33 @@ def test_a_silent_link_is_replaced_and_not_before(bench, run, silence_ms):
     assert bench.connections() == 1
 
 
+def test_a_bound_socket_waits_through_a_silence_but_drops_a_peer_that_is_far_behind(bench):
+    bench.subscription._address = "@inproc://next"
+    sockets = bench.subscription._sockets
+    bench.decide(1)
+    assert bench.held() == 1
+    bench.run(3000)
+    assert bench.subscription._sockets is sockets
+    bench.decide(2, ago_ms=2500)
+    assert bench.held() is None
+    assert bench.subscription._sockets is not sockets
+
+
+def test_the_descriptor_wakes_for_a_message_that_no_thread_has_read(bench):
+    descriptor = bench.subscription.fileno()
+    assert (bench.held(), select.select([descriptor], [], [], 0)[0]) == (None, [])
+    bench.decide(1)
+    assert select.select([descriptor], [], [], 0)[0]
+
+
+def test_waiting_for_a_message_rests_unless_one_is_there(bench, monkeypatch):
+    waits = []
+    monkeypatch.setattr(bench.subscription.doorbell, "wait", waits.append)
+    bench.decide(1)
+    assert (bench.subscription.take(1).seq, bench.subscription.take(0), waits) == (1, None, [])
+    assert (bench.subscription.take(1), waits) == (None, [module.TICK_S])
+
+
 def test_a_relays_backlog_is_old_on_a_new_connection_too(bench):
     bench.decide(1)
     assert bench.held() == 1
