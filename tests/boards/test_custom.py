@@ -121,12 +121,42 @@ def test_a_slow_latch_voids_the_old_pattern_and_still_counts(drive, written, ben
     latch(board, A)
     bench.fault = bench.gate.wait
     board.send(B, time.monotonic_ns())
-    board.service(board.due_ns)
+    board.service(overdue_ns := board.due_ns)
+    assert board.due_ns == overdue_ns + 2 * 10**9
+    board.on_timer(overdue_ns + 1)
     assert (board.confirmed, board.in_flight, board.counters["timeouts"]) == (None, B, 1)
     assert "Mine.latch has not returned after 10000 ms" in board.notices[0]
     bench.gate.set()
     settle(board)
     assert board.confirmed == B
+
+
+def test_every_nth_pattern_is_read_back(drive, written, bench, monkeypatch):
+    monkeypatch.setattr(blocking, "_IDLE_READ_NS", 10**12)
+    body = """
+    shown = bytes(4)
+    def latch(self, states): self.shown = states; bench.events.append("L")
+    def read_back(self): bench.events.append("R"); return self.shown
+    """
+    board = drive(written(body), read_back_every=3)
+    assert [latch(board, states) for states in (A, B) * 3] == [A, B] * 3
+    assert "".join(bench.events) == "RLLLRLLLR"
+
+
+def test_no_second_instance_is_made_while_the_first_may_still_latch(drive, written, bench):
+    board = drive(written(FAULTY))
+    settle(board)
+    assert board.longest_pause_ns == 10**9  # no bootloader is behind a driver with no link
+    bench.fault = bench.gate.wait
+    board.send(A, now_ns := time.monotonic_ns() - 2 * 10**9)
+    board.start_over("disconnects", "as if the port had gone", now_ns)
+    for tenths in range(1, 20):
+        board.service(now_ns + tenths * 10**8)
+    assert board._worker is None
+    bench.gate.set()
+    eventually(lambda: board._retiring.has_ended)
+    settle(board)
+    assert (bench.latched, bench.events) == ([A], ["open", "close", "open"])
 
 
 def test_a_driver_that_hangs_is_replaced_and_cannot_latch_its_old_pattern(drive, written, bench, monkeypatch):
