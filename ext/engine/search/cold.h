@@ -136,6 +136,14 @@ static void explore(irs_engine *e, candidate *best, goal goal, double budget, do
     polish(e, best, goal);
 }
 
+/* Few paths make many more peaks. And with many elements and antennas, the passes are quicker than their
+ * modelled cost. */
+static double extra_effort(const irs_engine *e) {
+    if (e->pattern_given || e->problem.thorough) return 1;
+    if (e->model.bands->few_paths) return 3;
+    return e->problem.N >= 48 && e->problem.M > 1 ? 1.2 : 1;
+}
+
 /* Leaves the tracker's best applied, with its beams written. */
 static void search_from_cold(irs_engine *e, tracker *tracker, double time_share) {
     candidate *best = &tracker->main.best;
@@ -144,12 +152,7 @@ static void search_from_cold(irs_engine *e, tracker *tracker, double time_share)
     measure_rank(&e->model, e->rates.steering.inverse);
     e->model.bands->few_paths = has_few_paths(e->model.bands);
     serve_strongest(e, best, max_int(e->model.rank - e->model.who.opposed, 1));
-    /* Few paths make many more peaks. On a large surface, the passes are quicker than their modelled cost. */
-    double extra = e->pattern_given || e->problem.thorough ? 1
-                   : e->model.bands->few_paths             ? 3
-                   : e->problem.N >= 48                    ? 1.2
-                                                           : 1;
-    if (best->count) explore(e, best, NOMINAL_RATE, extra * cold_budget(e), time_share);
+    if (best->count) explore(e, best, NOMINAL_RATE, extra_effort(e) * cold_budget(e), time_share);
     else if (wants_grid(e)) quantise(e, best, NOMINAL_RATE, 0, 0);
     write_beams(&e->rates, &e->model, best, NOMINAL_RATE);
     if (best->count && !is_late(e)) polish_by_surrogate(e, best);
