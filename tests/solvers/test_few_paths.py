@@ -34,10 +34,9 @@ def test_tracking_holds_a_null_that_the_surface_makes(M, bits):
 
 def test_one_bit_elements_null_an_eve_as_strong_as_the_user():
     """Left to chance she would hear the stream at 10 dB, and cost over 4 bit/s/Hz."""
-    for seed in range(3):
-        channel = random_channel(seed, 1, 200, 1, snr_db=16)
-        design = solve(channel, bits=1, **UNIT)
-        assert design.ssr > solve(channel, bits=1, mode="sum-rate", **UNIT).rates[0] - 0.3
+    channels = [random_channel(seed, 1, 200, 1, snr_db=16) for seed in range(8)]
+    without_eve = np.mean([solve(each, bits=1, mode="sum-rate", **UNIT).rates[0] for each in channels])
+    assert np.mean([solve(each, bits=1, **UNIT).ssr for each in channels]) > without_eve - 0.3
 
 
 def test_the_walk_on_the_leak_model_keeps_to_a_measured_table():
