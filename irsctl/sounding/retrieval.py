@@ -78,8 +78,9 @@ class Retrieval:
         offset, moved = _first_guess(self._readings)
         self._offset = offset.view(float)
         self._prior = moved / 2 * count / regressors.strengths.sum()  # the variance of a weight's real part
-        # The noise is a floor, as of a receiver, plus a share of the power, as of a gain that jitters.
-        self._noise = np.column_stack([moved, moved]) / 50
+        # The noise is a floor, as of a receiver, plus that of a gain that jitters: a share of each reading's
+        # power in all directions, and a share of the steady part along that part alone.
+        self._noise = np.column_stack([moved, moved, moved]) / 50
         # What the readings tell the regression: one precision, and for each its mean times that precision.
         weak = (0.1 / moved)[:, None, None]
         self._precision = weak * np.eye(2 * antennas)
@@ -112,7 +113,7 @@ class Retrieval:
         self._prior = (
             (channel.var(axis=1).mean(axis=1) + error) / 2 * len(seen) / self._regressors.strengths.sum()
         )
-        self._noise = np.column_stack([error, error])
+        self._noise = np.column_stack([error, error, error / 4])
         self._precision = np.eye(self._offset.shape[1]) / (4 * error[:, None, None])
         self._pull = channel.view(float) @ self._precision
 
@@ -171,8 +172,10 @@ class Retrieval:
         radial, tangent = aligned @ axes, aligned @ (self._times_j @ axes)
         width = others.shape[2]
         power = _dot(others, others) / width + variances.mean(axis=1, keepdims=True)
-        noise = self._noise[:, :1] + self._noise[:, 1:] * power
-        trust = 1 / (variances[:, None] + noise[:, :, None])
+        noise = self._noise[:, :1] + self._noise[:, 1:2] * power
+        steady = (self._offset[:, None] @ axes)[:, 0] ** 2
+        jitter = self._noise[:, 2:] * steady
+        trust = 1 / ((variances + jitter)[:, None] + noise[:, :, None])
         gap = radial - others
         along, across, miss = trust * radial, trust * tangent, trust * gap
         terms = [_dot(along, gap), _dot(across, gap), _dot(along, radial) / 2, _dot(across, tangent) / 2]
@@ -184,13 +187,16 @@ class Retrieval:
         curvature = (seen @ trust)[:, None] * np.eye(width) - along.mT @ by_along - across.mT @ by_across
         self._pass_on(predicted, variances, axes, score, curvature / len(seen))
         # MacKay's update again: a part of the noise grows if the errors are larger than it explains.
-        explained = trust @ np.ones(width) * seen - _dot(along, by_along) - _dot(across, by_across)
-        parts = np.stack([np.ones_like(power), power], axis=1)
-        found, allowed = (parts @ each[:, :, None] for each in (_dot(score, score), explained))
-        growth = np.clip(found / np.maximum(allowed, found / 2 + 1e-300), 0.3, 2)[:, :, 0]
+        explained = trust * mask - along * by_along - across * by_across
+        by_reading = np.stack([np.ones_like(power), power, np.ones_like(power)], axis=1)
+        by_axis = np.stack([np.ones_like(steady), np.ones_like(steady), steady], axis=1)
+        found, allowed = (_dot(by_reading @ each, by_axis) for each in (score**2, explained))
+        growth = np.clip(found / np.maximum(allowed, found / 2 + 1e-300), 0.3, 2)
         self._noise = np.maximum(self._noise * growth, _LEAST_NOISE)
         hidden_by_phase = _dot(tangent * variances[:, None], tangent) / (_dot(tangent, tangent) + 1e-300)
-        expected_errors = variances.sum(axis=1, keepdims=True) - hidden_by_phase + noise * (width - 1)
+        expected_errors = (
+            (variances + jitter).sum(axis=1, keepdims=True) - hidden_by_phase + noise * (width - 1)
+        )
         evidence = log_mass + (np.log(trust) @ np.ones(width) - _dot(miss, gap)) / 2
         return expected_errors, evidence[:, seen].mean(axis=1)
 

@@ -10,7 +10,7 @@ import irsctl
 from irsctl import Settings
 from irsctl.simulation.delivery import deliver
 from irsctl.simulation.scenario import as_cascaded
-from irsctl.sounding.fit import predictive_factor
+from irsctl.sounding.fit import predictive_factor, risk_log_odds
 from tests.sounding.radio import BOARD, TWO_BITS, heard, lab_radio, sound, true_channel
 
 
@@ -139,3 +139,20 @@ def test_the_users_and_eve_each_get_their_own_delta(noisy):
     for mode in ("robust", "outage"):
         deltas = estimate.settings_for(Settings(mode=mode, delta=0)).deltas
         assert deltas[noisy] > 30 * deltas[1 - noisy] > 0
+
+
+@pytest.mark.slow
+def test_gain_steps_cost_less_than_white_noise_of_their_power():
+    """They lie along the direct path, and leave the other directions clear."""
+    channel, rng = true_channel(64, 4, 1, seed=3), np.random.default_rng(0)
+    clean, noisy = (lab_radio(channel, BOARD, "free-phase", snr_db) for snr_db in (50, 25))
+    stepped, white = (
+        sound(channel, BOARD, "free-phase", radio).estimate
+        for radio in (lambda pattern: clean(pattern) * rng.normal(1, 10 ** (-25 / 20), (2, 1)), noisy)
+    )
+    assert stepped.outage_delta < 0.75 * white.outage_delta
+    assert not delivered(stepped, channel, BOARD, mode="outage").broken.any()
+
+
+def test_the_bounds_of_all_the_links_share_one_percent_of_risk():
+    assert 3 * 7 * np.exp(-risk_log_odds(7)) == pytest.approx(0.01)
