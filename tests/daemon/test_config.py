@@ -10,7 +10,14 @@ from irsctl import InputError, Settings
 from irsctl.cli import daemon
 from irsctl.cli.board_options import BOARD_FLAGS
 from irsctl.cli.options import SETTING_FLAGS
-from irsctl.daemon.config import CONFIG_KEYS, DaemonConfig, LoopOptions, ProcessOptions, load_settings
+from irsctl.daemon.config import (
+    CONFIG_KEYS,
+    DaemonConfig,
+    LoopOptions,
+    ProcessOptions,
+    changed,
+    load_settings,
+)
 
 SAMPLE = Path(__file__).parents[1] / "data/settings/daemon-v1.toml"
 
@@ -109,3 +116,11 @@ def test_the_daemon_stays_awake_only_where_it_can_yield():
     assert ProcessOptions(spin_us=40, priority=10).spin_ns == 0
     with pytest.raises(InputError, match="spin_us"):
         ProcessOptions(spin_us=-1)
+
+
+def test_a_live_change_swaps_bits_for_a_table_and_leaves_the_process_alone():
+    settings, options = changed(Settings(bits=1), LoopOptions(min_gain=0.1), {"surface": [1, -0.5]})
+    assert (settings.bits, settings.surface.tolist(), options.min_gain) == (None, [1, -0.5], 0.1)
+    assert changed(settings, options, {"bits": 2})[0].surface is None
+    with pytest.raises(InputError, match="record cannot change while the daemon runs"):
+        changed(settings, options, {"record": "run"})

@@ -63,9 +63,9 @@ def test_a_polite_signal_gives_the_last_hold(make_daemon, tmp_path, ending):
     assert daemon.process.wait(PATIENCE_S) == 0
 
 
-@pytest.mark.parametrize("name", ["SIGHUP", "SIGUSR2", "SIGXCPU"])
+@pytest.mark.parametrize("name", ["SIGHUP", "SIGUSR2", "SIGXCPU", "SIGRTMAX"])
 def test_a_signal_is_caught_unless_it_was_to_be_ignored(name):
-    number = signal.Signals[name]
+    number = getattr(signal, name, None) or pytest.skip(f"this system has no {name}")
     before = signal.signal(number, signal.SIG_DFL)
     try:
         assert {number, signal.SIGINT, signal.SIGTERM} <= set(ending_signals())
