@@ -12,8 +12,9 @@ import zmq
 from irsctl import Client, InputError
 from irsctl.cli.radio import FLAGS
 from irsctl.radio.beams import beam_matrix
-from irsctl.radio.blocks import readings_in
+from irsctl.radio.blocks import MatrixPort, readings_in
 from irsctl.radio.options import RadioOptions
+from irsctl.wire.dialer import Dialer
 from irsctl.wire.keys import make_keys
 from irsctl.wire.messages import Estimate, Hold
 from tests.daemon.support import PATIENT, assert_true, draw, until
@@ -100,6 +101,19 @@ def test_a_plain_stream_of_estimates_reaches_a_daemon_that_has_keys(
 def test_a_decision_that_does_not_fit_the_matrix_is_refused_whole(changes, cause):
     with pytest.raises(InputError, match=cause):
         beam_matrix(with_beams(1, 0, **changes), 2, 1, 0)
+
+
+def test_a_matrix_goes_out_when_it_changes_and_ten_times_a_second():
+    dialer = Dialer(None)
+    port, precoder = MatrixPort(dialer, "inproc://beams", (1, 1)), dialer.socket(zmq.SUB)
+    precoder.subscribe(b"")
+    precoder.connect("inproc://beams")
+    port._socket.poll(0)  # takes the subscription
+    for matrix, now_s in [([[2]], 5.0), ([[2]], 5.09), ([[2]], 5.11), (None, 5.12)]:
+        port.set(matrix, now_s)
+    sent = [matrix_in(precoder.recv())[0][0] for _ in iter(lambda: precoder.poll(0), 0)]
+    dialer.context.destroy(0)
+    assert sent == [2, 2, 0]
 
 
 def test_a_sink_of_the_wrong_type_is_named():
