@@ -156,3 +156,11 @@ def test_gain_steps_cost_less_than_white_noise_of_their_power():
 
 def test_the_bounds_of_all_the_links_share_one_percent_of_risk():
     assert 3 * 7 * np.exp(-risk_log_odds(7)) == pytest.approx(0.01)
+
+
+def test_the_sounded_delta_goes_only_where_it_was_measured_and_is_used():
+    channel = true_channel(16, direct=False)
+    radio = lab_radio(channel, BOARD, "coherent")
+    estimate = sound(channel, BOARD, "coherent", lambda pattern: radio(pattern)[:-1]).estimate
+    assert estimate.settings_for(Settings(mode="unknown-eve", delta=0)).deltas == (estimate.delta, 0)
+    assert estimate.settings_for(Settings(mode="sum-rate", delta=0)).deltas == (0, 0)
