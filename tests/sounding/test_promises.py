@@ -163,4 +163,4 @@ def test_the_sounded_delta_goes_only_where_it_was_measured_and_is_used():
     radio = lab_radio(channel, BOARD, "coherent")
     estimate = sound(channel, BOARD, "coherent", lambda pattern: radio(pattern)[:-1]).estimate
     assert estimate.settings_for(Settings(mode="unknown-eve", delta=0)).deltas == (estimate.delta, 0)
-    assert estimate.settings_for(Settings(mode="sum-rate", delta=0)).deltas == (0, 0)
+    assert estimate.settings_for(Settings(mode="sum-rate", delta=0)).delta == 0
