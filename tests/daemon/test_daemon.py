@@ -230,6 +230,7 @@ def test_settings_change_while_it_runs(client):
     assert client.receive_decision(0).mode == "unknown-eve"
     run_command(*command, "--mode", "robust", "--delta", 9, status=2)
     assert client.configure()["mode"] == "unknown-eve"
+    assert client.status().counters["settings_changes"] == 1
     assert run_command(*command, "--reset", "mode").stdout == "mode = perfect\n"
     assert "warning: " in run_command(*command, "--delta", 0.1).stderr
     client.configure(surface=0.5 * TWO_BITS, weights=np.ones(2), blocklength=np.float64(100))
