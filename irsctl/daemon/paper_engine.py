@@ -97,7 +97,7 @@ def _serve() -> None:
         while True:
             settings, estimate, states = msgspec.msgpack.decode(link.recv_bytes())
             with cautions.silenced():
-                solver = solver or Solver(Settings.from_plain(settings), _single=True)
+                solver = solver or Solver(Settings.from_plain(settings), _round_to_complex64=True)
             threading.Thread(target=_answer, args=(link, solver, estimate, states)).start()
     except (OSError, EOFError):
         os._exit(0)

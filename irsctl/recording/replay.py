@@ -153,7 +153,9 @@ class Replay:
     def _repeat(self, call: Call) -> None:
         if self._channel is None or call.solver not in self._settings:
             raise InputError(f"{self.recording.path} has a solve before its estimate or its settings")
-        solver = self._solvers.get(call.solver) or Solver(self._settings[call.solver], _single=True)
+        solver = self._solvers.get(call.solver) or Solver(
+            self._settings[call.solver], _round_to_complex64=True
+        )
         _remember(self._solvers, call.solver, solver, _SOLVERS_KEPT)
         if call.deltas is not None and not self._changes.keys() & {"mode", "delta", "eve_delta"}:
             solver._set_deltas(*call.deltas)

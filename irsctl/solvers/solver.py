@@ -25,8 +25,8 @@ class Solver:
     """Solves a stream of channels, each from the last design. Give each thread its own.
 
     Settings come as keywords, as a `Settings`, or both. With method="paper", `progress(iteration, objective)`
-    is called after each iteration. `_single` rounds the beams to complex64 before they are scored, for the
-    daemon's messages.
+    is called after each iteration. `_round_to_complex64` rounds the beams before they are scored, as the
+    daemon's messages need.
     """
 
     def __init__(
@@ -35,13 +35,13 @@ class Solver:
         /,
         *,
         progress: Progress | None = None,
-        _single: bool = False,
+        _round_to_complex64: bool = False,
         **changes: Any,
     ) -> None:
         self._settings = Settings.combine(settings, changes)
         cautions.warn_of_settings(self._settings, changes)
         self._progress = progress
-        self._single = _single
+        self._round_to_complex64 = _round_to_complex64
         self._engine: Engine | None = None
         self._deltas: tuple[float, float] | None = None
         self._paper_design: Design | None = None
@@ -95,7 +95,7 @@ class Solver:
         if design is None:
             if self._settings.method == "paper":
                 return self._solve_as_published(channel, states, theta)
-            engine = make_engine(self._settings, channel, round_to_complex64=self._single)
+            engine = make_engine(self._settings, channel, round_to_complex64=self._round_to_complex64)
             if self._deltas is not None:
                 engine.set_deltas(*self._deltas)
             design = engine.solve(channel, states, theta)
@@ -129,7 +129,7 @@ class Solver:
         if states is None and theta is None:
             self._paper_design = design
         design = msgspec.structs.replace(design, settings=settings, history=self.history)
-        return _rounded_to_single(channel, design, settings) if self._single else design
+        return _rounded_to_complex64(channel, design, settings) if self._round_to_complex64 else design
 
 
 def solve(
@@ -183,7 +183,7 @@ def _unmet_users(design: Design, settings: Settings) -> str:
     return f"min_rate is out of reach{in_time} for {listed}"
 
 
-def _rounded_to_single(channel: Channel, design: Design, settings: Settings) -> Design:
+def _rounded_to_complex64(channel: Channel, design: Design, settings: Settings) -> Design:
     W, Q = (
         None if beams is None else ((1 - 1e-7) * beams).astype(np.complex64).astype(complex)
         for beams in (design.W, design.Q)

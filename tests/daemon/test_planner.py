@@ -47,7 +47,7 @@ def without_eve(channel):
 def test_a_decision_holds_exactly_what_the_solver_returns(scenario, form, changes, monkeypatch):
     drift = scenario.drift(0, 0.9)
     channels = [Estimate.of((form or (lambda same: same))(next(drift)), 0).channel() for _ in range(4)]
-    solver, in_python, solve = Solver(bits=2, _single=True, **changes), [], Solving.solve
+    solver, in_python, solve = Solver(bits=2, _round_to_complex64=True, **changes), [], Solving.solve
     monkeypatch.setattr(Solving, "solve", lambda *arguments: in_python.append(1) or solve(*arguments))
     arrivals = [read_in_place(channel, seq, 1) for seq, channel in enumerate(channels)]
     frames = decisions(arrivals, scenario.N, **changes)

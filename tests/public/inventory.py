@@ -25,7 +25,7 @@ from irsctl.emulator import Emulator, fixtures
 from irsctl.emulator.daemon import RunningDaemon
 
 LISTING = Path(__file__).with_name("public.txt")
-PUBLIC_MODULES = ()
+PUBLIC_MODULES = ("irsctl.boards", "irsctl.kernels")
 SMALL = ("--antennas", 3, "--users", 2)
 # What lies under these keys depends on the run, or on the machine.
 VARYING = re.compile(r"(_us|\.injected|\.noticed|\.ports|over_relay|board\.counters|emulate\.counters)$")

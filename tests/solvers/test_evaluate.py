@@ -131,3 +131,23 @@ def test_each_kind_of_error_has_its_own_question():
         evaluate(CHANNEL, design, mode="outage", **UNIT).worst_channel(0)
     with pytest.raises(InputError, match="not Settings"):
         evaluate(CHANNEL, Settings())
+
+
+def test_mistakes_in_the_arguments_are_named():
+    channel = random_channel(0, 3, 4, 2)
+    W, x = np.ones((3, 2)), np.ones(4)
+    with pytest.raises(InputError, match="absurdly large"):
+        evaluate(channel, W=1e9 * W, reflection=1e9 * x, **UNIT)
+    with pytest.raises(InputError, match=r"needs \(3, 2\): transpose it"):
+        evaluate(channel, W=W.T, reflection=x, **UNIT)
+    with pytest.raises(InputError, match=r"users are 0 to 1$"):
+        evaluate(channel, W=W / 3, reflection=x, **UNIT).worst_channel(2)
+
+
+@pytest.mark.parametrize("changes", [{}, {"eve_cancels": True}, {"outage": 0.1, "delta": 1e-6}], ids=str)
+def test_one_noise_beam_split_into_very_many_scores_the_same(changes):
+    channel, rng = random_channel(0, 3, 4, 2, snr_db=25), np.random.default_rng(0)
+    design, Q = solve(channel, **UNIT), 0.01 * gaussian(rng, 3, 1)
+    one, many = (evaluate(channel, design, Q=each, **UNIT, **changes) for each in (Q, np.tile(Q, 256) / 16))
+    assert one.ssr > 1
+    assert many.ssr == pytest.approx(one.ssr, rel=1e-3)

@@ -139,7 +139,7 @@ def test_beams_for_the_wire_are_scored_after_rounding(mode, method):
         random_channel(0, 4, 6, 2, snr_db=40),
         Settings(mode=mode, method=method, delta=0, **UNIT),
     )
-    design = Solver(settings, _single=True).solve(channel)
+    design = Solver(settings, _round_to_complex64=True).solve(channel)
     np.testing.assert_array_equal(design.W, design.W.astype(np.complex64))
     assert_certified(design, channel, settings)
     assert design.rates.max() >= 0.5

@@ -90,7 +90,7 @@ problems = pytest.mark.parametrize(("sizes", "form", "changes"), PROBLEMS.values
 @pytest.mark.parametrize("surface", [None, varactor_states(2)], ids=["continuous", "measured"])
 def test_reported_rates_are_true_from_cold_warm_and_for_a_given_pattern(sizes, form, changes, surface):
     channel, other = wide_channel(1, *sizes, **form), wide_channel(2, *sizes, **form)
-    solver = Solver(Settings(**UNIT, **changes, surface=surface), _single=surface is not None)
+    solver = Solver(Settings(**UNIT, **changes, surface=surface), _round_to_complex64=surface is not None)
     design = solver.solve(channel)
     assert design.status == "ok"
     assert_true(design, channel, solver.settings)
@@ -192,7 +192,7 @@ def test_floors_are_met_at_little_more_than_their_cost(bits):
     channel = lopsided()
     fair = solve(channel, objective="max-min", bits=bits, **UNIT)
     floor = 0.6 * fair.secrecy_rates.min()
-    design = Solver(min_rate=floor, bits=bits, _single=True, **UNIT).solve(channel)
+    design = Solver(min_rate=floor, bits=bits, _round_to_complex64=True, **UNIT).solve(channel)
     assert design.status == "ok"
     assert floor <= design.secrecy_rates.min() < 1.05 * floor
     assert fair.ssr < design.ssr < solve(channel, bits=bits, **UNIT).ssr
