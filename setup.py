@@ -19,6 +19,7 @@ class BuildWhatChanged(build_ext):
     """Compiles a C file only if it, its flags, or a header that it includes has changed."""
 
     def build_extensions(self) -> None:
+        self.parallel = self.parallel or 2
         if self.editable_mode:
             self.build_temp = "build/editable"  # in place of a temporary folder, so that the objects last
         compile_all = self.compiler.compile
@@ -78,5 +79,4 @@ setup(
         compiler_directives={"language_level": 3, "auto_pickle": False},
     ),
     cmdclass={"build_ext": BuildWhatChanged},
-    options={"build_ext": {"parallel": 2}},
 )
