@@ -36,13 +36,20 @@ def listed(group):
     return {line for line in LISTING.read_text().splitlines() if line.startswith(f"{group} ")}
 
 
+def parameters_of(thing):
+    try:
+        return inspect.signature(thing).parameters
+    except ValueError:  # a compiled class shows none
+        return {}
+
+
 def names_in(path, thing):
     yield f"python {path}"
     if inspect.ismodule(thing):
         for name in thing.__all__:
             yield from names_in(f"{path}.{name}", getattr(thing, name))
     elif inspect.isfunction(thing) or (inspect.isclass(thing) and not issubclass(thing, BaseException)):
-        for place, (name, each) in enumerate(inspect.signature(thing).parameters.items()):
+        for place, (name, each) in enumerate(parameters_of(thing).items()):
             if not name.startswith("_") and each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
                 yield f"python {path}({name}{'' if each.kind is each.KEYWORD_ONLY else f' at {place}'})"
         for name, member in inspect.getmembers(thing) if inspect.isclass(thing) else ():
