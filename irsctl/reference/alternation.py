@@ -59,8 +59,10 @@ def ascend(
             A = links.through_elements(W)[0].reshape(Y.size, -1)
             x = surrogate.phase_step(A, x, Y, *surrogate.coefficients(Y, weights, penalties))
             H = links.rows(x)
-        point, margins = Point(W, x), surrogate.margins(H @ W, penalties)
+        margins = surrogate.margins(H @ W, penalties)
+        fell = weights @ margins < before  # near an exact null, the convex solver's error can exceed the gain
+        point = point if fell else Point(W, x)
         yield point
-        if settled(before, float(weights @ margins)):
+        if fell or settled(before, float(weights @ margins)):
             break
     return point

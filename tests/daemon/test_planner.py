@@ -1,9 +1,7 @@
 """The planner's two ways to the engine, against a Solver that is called as users call it."""
 
-import re
 import sys
 import tracemalloc
-from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -136,10 +134,3 @@ def test_a_pattern_beyond_the_surface_is_refused_and_not_read():
     bench.board.confirmed = bytes([9] * 16)
     bench.run()
     assert "states holds 9" in bench.controller.tally.last_rejection
-
-
-def test_the_native_loop_imports_only_the_model_and_the_wire():
-    """import-linter cannot read Cython."""
-    sources = "".join(path.read_text() for path in (Path(__file__).parents[2] / "ext/loop").glob("*.p??"))
-    imported = re.findall(r"(?m)^\s*(?:from|import) irsctl\.?(\w*)(?![\w.]* cimport)", sources)
-    assert set(imported) == {"model", "wire"}

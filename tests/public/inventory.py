@@ -1,6 +1,7 @@
 """Lists what programs can rely on: Python names and arguments, flags, and the keys of messages and of JSON.
 
 `python -m tests.public.inventory` adds today's entries to public.txt. It never removes one.
+Take out any new entry that the manual does not offer.
 """
 
 import functools
