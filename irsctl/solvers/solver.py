@@ -179,7 +179,8 @@ def _unmet_users(design: Design, settings: Settings) -> str:
     floors = settings.rate_floors(len(offers))
     short = np.flatnonzero((offers <= floors) & (floors > 0))
     in_time = "" if settings.deadline_us is None else " in the time allowed"
-    listed = ", ".join(f"user {k} ({offers[k]:.3g} of {floors[k]:g} bit/s/Hz)" for k in short)
+    shown = np.floor(1000 * offers) / 1000  # never rounded up to the floor that it misses
+    listed = ", ".join(f"user {k} ({shown[k]:g} of {floors[k]:g} bit/s/Hz)" for k in short)
     return f"min_rate is out of reach{in_time} for {listed}"
 
 

@@ -206,6 +206,15 @@ def test_a_floor_out_of_reach_is_infeasible_and_says_for_whom():
     assert design.secrecy_rates[[0, 2]].min() >= 0.5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_no_user_is_left_a_hair_below_a_floor_that_another_cannot_reach(seed):
+    channel = lopsided(seed)
+    floor = 1.5 * solve(channel, objective="max-min", **UNIT).secrecy_rates.min()
+    design = solve(channel, min_rate=floor, **UNIT)
+    assert design.status == "infeasible"
+    assert not any(0.999 * floor < rate <= floor for rate in design.secrecy_rates)
+
+
 def test_max_min_goes_on_without_a_user_who_can_get_nothing():
     links = random_channel(5, 5, 8, 3).links()
     users = np.vstack([links["users"][:2], links["eve"]])

@@ -47,12 +47,13 @@ INLINE vec weighted_sum(const utility *u, const int *users, int count, const dou
     return sum;
 }
 
-/* A blurred shortfall is felt a little above the floor, so an ascent ends on the right side of it. */
+/* A blurred shortfall begins a little above the floor. So an ascent ends on the right side of it, even while
+ * another user's floor is out of reach and pulls as hard. */
 static double shortfall_cost(utility *u, const candidate *c, const double *rates, double blur) {
     double cost = 0, share[2];
     for (int k = 0; k < u->users; k++) {
         if (!(u->floor[k] > 0)) continue;
-        double gap[2] = {u->floor[k] + FLOOR_MARGIN - (position_of(c, k) < 0 ? 0 : rates[k]), 0};
+        double gap[2] = {u->floor[k] + FLOOR_MARGIN + 3 * blur - (position_of(c, k) < 0 ? 0 : rates[k]), 0};
         cost += SHORTFALL_PRICE * soft_maximum(gap, 2, blur, share);
         u->slope[k] = u->weight[k] + SHORTFALL_PRICE * share[0];
     }
@@ -75,7 +76,7 @@ static double blurred_utility(utility *u, const candidate *c, const double *rate
         u->contribution[c->served[s]] = weighted_sum(u, c->served + s, 1, rates, 0)[0];
     if (u->kind == MAX_MIN) return least_contribution(u, c, blur);
     double sum = weighted_sum(u, c->served, c->count, rates, 0)[0];
-    return u->kind == SUM ? sum : sum - shortfall_cost(u, c, rates, blur);
+    return u->kind == SUM ? sum : sum - shortfall_cost(u, c, rates, 0.6 * blur);
 }
 
 INLINE double utility_value(utility *u, const candidate *c, const double *rates) {
