@@ -55,6 +55,7 @@ test-install: build .venv/has-test
 	cp -r tests docs examples ext firmware_proto pyproject.toml README.md "$$away"; \
 	$(BIN)/python -m venv "$$away/venv"; cd "$$away"; \
 	venv/bin/pip install -q -c lowest.txt irsctl-*.whl; venv/bin/irsctl demo --seconds 2; \
+	ln -s venv/lib/python*/site-packages/irsctl .; \
 	venv/bin/pip install -q -c lowest.txt -r test.txt; venv/bin/$(PYTEST) -q $(QUICK)
 
 clean:
