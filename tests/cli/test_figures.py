@@ -35,6 +35,7 @@ def test_convergence_shows_the_papers_algorithm_unless_told_not_to(tmp_path):
         (["--dask", "nonsense://x"], "Dask"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input(tmp_path, arguments, message):
     assert message in irsctl("figures", "--out", tmp_path, *arguments, status=2).stderr
 

@@ -128,6 +128,7 @@ def test_subcarriers_several_eves_and_fairness(tmp_path):
     assert "infeasible" in run(path, "--min-rate", "0,50").stdout
 
 
+@pytest.mark.slow
 def test_sweeps_are_read_at_the_carrier_of_the_flag_or_of_the_config(tmp_path):
     for state, degrees in enumerate((0, 120)):
         (tmp_path / f"{state}.s1p").write_text(f"# GHz S MA R 50\n5 1 {degrees}\n6 1 {degrees + 40}")

@@ -61,6 +61,7 @@ def test_equals_the_full_lmi(kind, delta, K):
     kind=st.sampled_from(["random", "nulling", "noise"]),
     cascaded=st.booleans(),
 )
+@pytest.mark.slow
 def test_the_worst_error_attains_it_and_no_other_does_worse(seed, M, N, K, snr_db, delta, kind, cascaded):
     rng = np.random.default_rng(seed)
     channel = random_channel(seed, M, N, K, snr_db, direct=bool(seed % 2), cascaded=cascaded)

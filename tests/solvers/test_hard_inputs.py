@@ -40,6 +40,7 @@ def troubled(trouble, *shape):
     bits=st.sampled_from([None, 1, 2, 6]),
     blocklength=st.sampled_from([100, np.inf]),
 )
+@pytest.mark.slow
 def test_hard_inputs(mode, trouble, seed, M, N, K, snr_db, bits, blocklength):
     chosen = Settings(mode=mode, bits=bits, blocklength=blocklength, **UNIT)
     solver, channel = Solver(chosen), troubled(trouble, seed, M, N, K, snr_db)
@@ -98,6 +99,7 @@ def test_all_64_users_can_be_served_at_once():
 
 @pytest.mark.parametrize(("M", "N", "K"), [(256, 4, 2), (2, 16_384, 1), (8, 16, 64)])
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_each_size_at_its_limit(M, N, K, mode):
     channel, chosen = random_channel(0, M, N, K), Settings(mode=mode, bits=2, **UNIT)
     design = solve(channel, chosen)

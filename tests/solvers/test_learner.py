@@ -132,6 +132,7 @@ def test_it_follows_steps_both_ways_and_says_when_it_is_learning():
 
 
 @pytest.mark.parametrize("stretch", [0.95, 1.6])
+@pytest.mark.slow
 def test_broken_promises_have_the_last_word(stretch):
     world = World()
     world.run(2000, (0.1, 0.1), stretch=stretch)

@@ -178,6 +178,7 @@ def test_history_ends_at_the_reported_figure(mode):
         assert (np.diff(history) > -1e-6).all()
 
 
+@pytest.mark.slow
 def test_import_is_light_and_leaves_the_floating_point_mode_alone():
     check = (
         "import sys, irsctl, numpy;"

@@ -121,6 +121,7 @@ def faulty_radio(cause, channel, table, rng):
     "cause", ["unsynchronised", "frequency offset", "moving", "lagging", "model", "noise"]
 )
 @pytest.mark.parametrize(("M", "K", "least"), [(4, 3, 20), (1, 1, 13)])
+@pytest.mark.slow
 def test_a_poor_fit_names_its_cause(cause, M, K, least):
     named = []
     for seed in range(20):

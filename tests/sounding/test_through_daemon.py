@@ -116,6 +116,7 @@ def test_a_grouped_sounding_gives_a_true_decision_for_the_whole_surface(make_boa
     assert 1 < decision.ssr <= delivered.ssr < 1.01 * decision.ssr
 
 
+@pytest.mark.slow
 def test_lost_late_repeated_and_malformed_measurements_never_reach_the_estimate(emulated_board, start):
     daemon, channel = start(emulated_board, sound_retries=100), true_channel()
     wrong, first_ids = np.ones((4, 4)), {}
