@@ -6,8 +6,6 @@
 #include "rates/certificate.h"
 #include "rates/rate.h"
 
-#define EVE_LOADING 0.3
-
 typedef struct {
     cmat spread_gradient;
     double multiplier[2]
